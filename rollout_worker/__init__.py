@@ -1,0 +1,1 @@
+"""Ramps a feature flag step by step, guarded by Prometheus."""

@@ -1,0 +1,47 @@
+"""What a guard is given at each check."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True, slots=True)
+class Counts:
+    """One cohort's requests in one interval."""
+
+    requests: float = 0.0
+    errors: float = 0.0
+    #: Latency only: (upper bound in seconds, requests at or under it), rising, without +Inf.
+    buckets: tuple[tuple[float, float], ...] = ()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Reading:
+    """The interval (start, end]. Each begins where the last one ended, so nothing is counted twice.
+
+    When no sample has arrived since the last check, start equals end and the counts are empty.
+    """
+
+    start: float
+    end: float
+    #: The exposed users, or the whole service when there are no cohorts or no step has been taken yet.
+    canary: Counts = Counts()
+    #: None when there is nothing to compare with: no cohorts, before the first step, or at 100%.
+    control: Counts | None = None
+    #: Query guards only: each series' value at `end`, NaN and infinities included.
+    values: tuple[float, ...] = ()
+    #: Why this reading cannot show health. Counts that come with a problem are real, and may show a breach.
+    problem: tuple[Literal["no_data", "error"], str] | None = None
+    query: str = ""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Exposure:
+    """Where the rollout stands."""
+
+    #: The flag's percentage, from 0 to 100.
+    percent: float
+    #: When the current step began. Intervals that end after this belong to it.
+    since: float
+    min_requests: int
+    #: False before the first step, when the only question is whether the service is healthy of late.
+    begun: bool = True

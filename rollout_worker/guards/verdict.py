@@ -1,0 +1,29 @@
+"""What a guard answers."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+Outcome = Literal["healthy", "breached", "undecided", "no_data", "error"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Verdict:
+    name: str
+    verdict: Outcome
+    #: One sentence, as in "canary failed 41 of 1,310 requests (3.1%), control 0.2%, limit 1%".
+    reason: str
+    #: In `unit`: a fraction for `ratio`. Never NaN or infinite.
+    value: float | None = None
+    control: float | None = None
+    limit: float | None = None
+    unit: Literal["ratio", "seconds", "number"] = "number"
+    #: The counts behind the verdict, such as requests, errors, control_requests and control_errors.
+    counts: dict[str, float] = field(default_factory=dict)
+    #: The span of the evidence. `end` is the last reading's end.
+    start: float
+    end: float
+    query: str = ""
+    #: For a breach: control is as bad as canary.
+    shared: bool = False
+    #: For a breach: when it began.
+    began: float | None = None

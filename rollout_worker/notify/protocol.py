@@ -1,0 +1,45 @@
+"""What the outbox needs from a notifier."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+Kind = Literal[
+    "rolled_back",
+    "rollback_unconfirmed",
+    "stalled",
+    "shared_breach",
+    "breached",
+    "outside_edit",
+    "awaiting_approval",
+    "completed",
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Message:
+    #: The same on every attempt to send this message.
+    id: str
+    kind: Kind
+    flag: str
+    #: Names this attempt at ramping the flag.
+    rollout: str
+    #: One line, as in "checkout-v2 was rolled back from 25% to 0%".
+    title: str
+    #: The audit entry behind the message, as `rollout audit --json` prints it.
+    entry: dict[str, Any]
+    #: The rollout's page, when the operator has set a public address.
+    link: str | None = None
+
+
+class Undelivered(Exception):
+    """The message did not arrive. The text holds no secret."""
+
+    def __init__(self, cause: str, *, retry: bool, retry_after: float | None = None) -> None:
+        super().__init__(cause)
+        self.retry = retry
+        self.retry_after = retry_after
+
+
+class Notifier(Protocol):
+    def send(self, message: Message) -> None:
+        """Try once, with a timeout. The outbox does the retrying."""

@@ -1,0 +1,107 @@
+"""The PromQL in a schedule: checked when it is read, and taken apart so that queries can be built on it."""
+
+import json
+import re
+from collections.abc import Callable
+from typing import Annotated
+
+import promql_parser
+from pydantic import AfterValidator, Field, ValidationInfo
+
+#: The validation context of a schedule that a rollout has saved. It was checked then, and must go on working.
+SAVED = {"saved": True}
+_MOST_OPERATORS = 200
+_STRINGS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`""")
+_OPERATORS = (
+    (promql_parser.MatchOp.Equal, "="),
+    (promql_parser.MatchOp.NotEqual, "!="),
+    (promql_parser.MatchOp.Re, "=~"),
+    (promql_parser.MatchOp.NotRe, "!~"),
+)
+Matcher = tuple[str, str, str]
+
+
+def _parse(text: str) -> promql_parser.Expr:
+    code = _STRINGS.sub("", text)
+    if re.search("[\u2018\u2019\u201c\u201d\u201e]", code):
+        raise ValueError('PromQL needs straight quotes (") where this has curly ones')
+    # The parser recurses in native code, where running out of stack ends the process.
+    if len(re.findall(r"[-+*/%^(<>\[]|[=!]=|\b(?:and|or|unless|atan2)\b", code, re.I)) > _MOST_OPERATORS:
+        raise ValueError(f"PromQL with more than {_MOST_OPERATORS} operators: use a recording rule")
+    try:
+        return promql_parser.parse(text)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"not valid PromQL: {' '.join(str(error).split())}") from None
+
+
+def split_selector(text: str) -> tuple[str, list[Matcher]]:
+    """The metric's name, and each matcher as label, operator and value."""
+    parsed = _parse(text)
+    if not isinstance(parsed, promql_parser.VectorSelector) or parsed.offset or parsed.at:
+        raise ValueError(
+            'expected a plain selector such as http_requests_total{job="api"}, '
+            "with no rate(), sum(), range or offset; for other PromQL use a query guard"
+        )
+    if parsed.matchers.or_matchers:
+        raise ValueError("'or' between label matchers is not PromQL: use =~ with alternatives")
+    name, matchers = parsed.name, []
+    for matcher in parsed.matchers.matchers:
+        operator = next(sign for known, sign in _OPERATORS if known == matcher.op)
+        if (matcher.name, operator) == ("__name__", "="):
+            name = matcher.value
+        else:
+            matchers.append((matcher.name, operator, matcher.value))
+    if not name:
+        raise ValueError("the selector needs one metric name")
+    return name, matchers
+
+
+def split_matchers(text: str) -> list[Matcher]:
+    inside = text.strip().removeprefix("{").removesuffix("}")
+    try:
+        name, matchers = split_selector(f"metric{{{inside}}}")
+    except ValueError as error:
+        raise ValueError(f'expected label matchers such as checkout_v2="on" ({error})') from None
+    if not matchers or name != "metric":
+        raise ValueError('expected label matchers such as checkout_v2="on"')
+    return matchers
+
+
+def join_selector(name: str, matchers: list[Matcher]) -> str:
+    """Every name and value is quoted as needed, so none can change the query around it."""
+    if not re.fullmatch(r"[a-zA-Z_:][a-zA-Z0-9_:]*", name):
+        name, matchers = "", [("__name__", "=", name), *matchers]
+    parts = [
+        f"{label if re.fullmatch('[a-zA-Z_][a-zA-Z0-9_]*', label) else _quoted(label)}{sign}{_quoted(value)}"
+        for label, sign, value in matchers
+    ]
+    return f"{name}{{{','.join(parts)}}}"
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _instant(text: str) -> None:
+    parsed = _parse(text)
+    while isinstance(parsed, promql_parser.ParenExpr):
+        parsed = parsed.expr
+    if isinstance(parsed, promql_parser.MatrixSelector | promql_parser.SubqueryExpr):
+        raise ValueError("this gives a range of samples, not a value: wrap it in rate() or max_over_time()")
+    if isinstance(parsed, promql_parser.StringLiteral):
+        raise ValueError("this gives a string, not a number")
+
+
+def _checked(check: Callable[[str], object]) -> AfterValidator:
+    def validate(text: str, info: ValidationInfo) -> str:
+        if info.context != SAVED:
+            check(text)
+        return text.strip()
+
+    return AfterValidator(validate)
+
+
+_Text = Annotated[str, Field(min_length=1, max_length=8000)]
+Selector = Annotated[_Text, _checked(split_selector)]
+Matchers = Annotated[_Text, _checked(split_matchers)]
+Expression = Annotated[_Text, _checked(_instant)]

@@ -1,0 +1,39 @@
+"""What the worker needs from a flag system."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Protocol
+
+from rollout_worker.errors import Failure
+
+
+class StoreError(Failure):
+    """The store could not be read or written. The message holds no secret."""
+
+
+class Unrampable(StoreError):
+    """The store answered, but the flag has no one percentage to move: it is missing or ambiguous."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlagState:
+    """A flag, or one group of it, as its store has it now."""
+
+    percent: Decimal
+    #: Whatever decides who is in, by name: on/off, salt, bucketing key. A change to it is an outside edit.
+    fingerprint: dict[str, str]
+    #: Every percentage written must be a multiple of this.
+    finest_step: Decimal
+    #: Why the flag must not be ramped as it stands, each with how to mend it. None stops a rollback.
+    problems: tuple[str, ...] = ()
+    #: Who has the feature whatever the percentage, as in "group staff (100%)".
+    keepers: tuple[str, ...] = ()
+
+
+class Store(Protocol):
+    """Threads share one store. `urgent` marks a rollback, which may spend the last of a rate limit."""
+
+    def read(self, flag: str, group: str | None, *, urgent: bool = False) -> FlagState: ...
+
+    def write(self, flag: str, group: str | None, percent: Decimal, *, urgent: bool = False) -> None:
+        """Set the percentage and change nothing else. Writing the same value twice is harmless."""
