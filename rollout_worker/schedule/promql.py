@@ -21,6 +21,11 @@ _OPERATORS = (
 Matcher = tuple[str, str, str]
 
 
+def _without_backticks(string: re.Match[str]) -> str:
+    """The parser reads escapes in raw strings, which Prometheus does not."""
+    return _quoted(string[0][1:-1]) if string[0].startswith("`") else string[0]
+
+
 def _parse(text: str) -> promql_parser.Expr:
     code = _STRINGS.sub("", text)
     if re.search("[\u2018\u2019\u201c\u201d\u201e]", code):
@@ -29,7 +34,7 @@ def _parse(text: str) -> promql_parser.Expr:
     if len(re.findall(r"[-+*/%^(<>\[]|[=!]=|\b(?:and|or|unless|atan2)\b", code, re.I)) > _MOST_OPERATORS:
         raise ValueError(f"PromQL with more than {_MOST_OPERATORS} operators: use a recording rule")
     try:
-        return promql_parser.parse(text)
+        return promql_parser.parse(_STRINGS.sub(_without_backticks, text))
     except (ValueError, OverflowError) as error:
         raise ValueError(f"not valid PromQL: {' '.join(str(error).split())}") from None
 
