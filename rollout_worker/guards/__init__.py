@@ -1,0 +1,1 @@
+"""Counts in, verdict out. Pure: no clock, no I/O."""
