@@ -1,0 +1,1 @@
+"""Senders: each delivers one message to one service, once."""

@@ -1,0 +1,64 @@
+"""Holds a third party's store to the protocol: whatever it raises becomes an error with no secret in it."""
+
+import re
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from importlib.metadata import EntryPoint
+from typing import Any, TypeVar
+
+from rollout_worker.errors import BadInput
+from rollout_worker.outbound.http import quotable
+from rollout_worker.stores.protocol import FlagState, Store, StoreError, Unrampable
+
+T = TypeVar("T")
+_SECRET_NAME = re.compile("token|secret|password|key|url|dsn", re.IGNORECASE)
+
+
+class Plugin:
+    def __init__(self, entry_point: EntryPoint, name: str, options: Mapping[str, Any]) -> None:
+        self._name = name
+        self._secrets = [str(value) for key, value in options.items() if _SECRET_NAME.search(key)]
+        try:
+            self._store: Store = entry_point.load()(name, options)
+        except KeyError as error:
+            raise BadInput(f"stores.{name}.{self._said(error).strip(chr(39))} must be set") from None
+        except Exception as error:
+            raise BadInput(
+                f"stores.{name}: the plug-in {entry_point.name} did not open: {self._said(error)}"
+            ) from None
+
+    def read(self, flag: str, group: str | None, *, urgent: bool = False) -> FlagState:
+        state = self._call(lambda: self._store.read(flag, group, urgent=urgent))
+        if not _sound(state):
+            raise StoreError(
+                f"store {self._name}: the plug-in must return a FlagState with a Decimal percent from 0 to"
+                " 100, a Decimal finest_step above 0, and only strings in its fingerprint"
+            )
+        return state
+
+    def write(self, flag: str, group: str | None, percent: Decimal, *, urgent: bool = False) -> None:
+        self._call(lambda: self._store.write(flag, group, percent, urgent=urgent))
+
+    def _call(self, action: Callable[[], T]) -> T:
+        try:
+            return action()
+        except Unrampable as error:
+            raise Unrampable(self._said(error)) from None
+        except StoreError as error:
+            raise StoreError(self._said(error)) from None
+        except Exception as error:
+            raise StoreError(f"store {self._name}: {type(error).__name__}: {self._said(error)}") from None
+
+    def _said(self, error: Exception) -> str:
+        return quotable(str(error), self._secrets)
+
+
+def _sound(state: object) -> bool:
+    return (
+        isinstance(state, FlagState)
+        and all(isinstance(each, Decimal) and each.is_finite() for each in (state.percent, state.finest_step))
+        and 0 <= state.percent <= 100
+        and state.finest_step > 0
+        and isinstance(state.fingerprint, dict)
+        and all(isinstance(each, str) for pair in state.fingerprint.items() for each in pair)
+    )

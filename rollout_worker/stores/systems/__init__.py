@@ -1,0 +1,1 @@
+"""One module for each outside flag system. Its name is the `type`, and it has `open_store(name, options)`."""
