@@ -1,0 +1,83 @@
+"""The four ways of turning an id into a bucket. Changing any of them moves every user."""
+
+import hashlib
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+
+from mmh3 import mmh3_32_uintdigest
+
+Hasher = Callable[[str], int]
+
+VARIANT_BUCKETS = 100_000
+
+
+def utf8(text: str) -> bytes:
+    """JSON can carry half a surrogate pair, and such an id needs a bucket too."""
+    return text.encode("utf-8", "surrogatepass")
+
+
+def _murmur3(flag_key: str, salt: str) -> Hasher:
+    prefix = utf8(f"{salt}:")
+    return lambda unit_id: mmh3_32_uintdigest(prefix + unit_id.encode("utf-8", "surrogatepass")) % 10_000
+
+
+def _sha256(flag_key: str, salt: str) -> Hasher:
+    suffix = utf8(f":{flag_key}")
+    return lambda unit_id: int.from_bytes(hashlib.sha256(utf8(unit_id) + suffix).digest()) % 100
+
+
+def _sha1(flag_key: str, salt: str) -> Hasher:
+    prefix = utf8(f"{salt}.{flag_key}.")
+
+    def hasher(unit_id: str) -> int:
+        return int(hashlib.sha1(prefix + utf8(unit_id), usedforsecurity=False).hexdigest()[:15], 16) % 100_000
+
+    return hasher
+
+
+def _java(flag_key: str, salt: str) -> Hasher:
+    def hasher(unit_id: str) -> int:
+        code = 0
+        for (unit,) in struct.iter_unpack(">H", f"{unit_id}:{salt}".encode("utf-16-be", "surrogatepass")):
+            code = (31 * code + unit) & 0xFFFFFFFF
+        return min(code, 2**32 - code) % 100  # the absolute value of the signed 32-bit number
+
+    return hasher
+
+
+@dataclass(frozen=True)
+class Scheme:
+    buckets: int
+    #: Given the flag's key and the salt.
+    hasher: Callable[[str, str], Hasher]
+
+    @property
+    def finest_step(self) -> Decimal:
+        return Decimal(100) / self.buckets
+
+    def threshold(self, percent: Decimal) -> int:
+        """The buckets below this are in."""
+        return int(percent * self.buckets / 100)
+
+
+SCHEMES = {
+    "murmur3": Scheme(10_000, _murmur3),
+    "sha256": Scheme(100, _sha256),
+    "sha1": Scheme(100_000, _sha1),
+    "java": Scheme(100, _java),
+}
+
+
+def bucket(scheme: str, flag_key: str, salt: str, unit_id: str | int) -> int:
+    """The bucket of an id, from 0 to the scheme's number of buckets less one."""
+    if scheme not in SCHEMES:
+        raise ValueError(f"unknown bucketing scheme {scheme!r}: use one of {', '.join(SCHEMES)}")
+    return SCHEMES[scheme].hasher(flag_key, salt)(unit_id if isinstance(unit_id, str) else f"{unit_id:d}")
+
+
+def variant_bucket(flag_key: str, salt: str, unit_id: str) -> int:
+    """A second draw that owes nothing to the first, so a ramp never changes anyone's variant."""
+    digest = hashlib.sha256(b"\0".join([b"variant", utf8(flag_key), utf8(salt), utf8(unit_id)])).digest()
+    return int.from_bytes(digest[:8]) % VARIANT_BUCKETS

@@ -1,0 +1,142 @@
+"""Both ends of the snapshot file, which lets applications on the worker's machine run with no broker.
+
+The file is one JSON document, laid out with one flag a line and the newest first. A reader stops at the
+first line it already knows, and a writer copies the lines it does not change.
+"""
+
+import contextlib
+import json
+import os
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from rollout_worker.sdk.snapshot import FORMAT, Entry, Snapshot
+from rollout_worker.sdk.source import Updates
+
+LOOK_EVERY = 0.05
+LOCK_TIMEOUT = 5.0
+
+_HEAD = b'{"format":%d,"revision":%%d,"since":0,"flags":{\n' % FORMAT
+_HEAD_PATTERN = re.compile(re.escape(_HEAD).replace(b"%d", b"([0-9]+)"))
+_LINE = re.compile(rb'("[^"\\]*(?:\\.[^"\\]*)*"):(?=\{"revision":([0-9]+),)')
+_TAIL = b"\n}}\n"
+
+
+def written_revision(path: Path) -> int:
+    """0 when the file is missing, cut short or not written by `write_snapshot`."""
+    try:
+        with path.open("rb") as file:
+            return _revision(file) or 0
+    except FileNotFoundError:
+        return 0
+
+
+def write_snapshot(path: Path, snapshot: Snapshot) -> bool:
+    """Bring the file up to a whole snapshot or a delta, atomically. A newer file is left as it is.
+
+    False, with nothing changed, when the file is behind `snapshot.since`: write again from
+    `written_revision`. TimeoutError when another writer keeps the lock for `LOCK_TIMEOUT` seconds.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lines = {}
+    for key, entry in snapshot.flags.items():
+        name = json.dumps(key).encode()
+        lines[name] = (entry.revision, b"%s:%s" % (name, entry.to_json().encode()))
+    with _locked(path.with_name(f"{path.name}.lock")):
+        held = written_revision(path)
+        if held < snapshot.since:
+            return False
+        if held > snapshot.revision or (held == snapshot.revision and snapshot.since):
+            return True
+        if snapshot.since:
+            for line in path.read_bytes().splitlines():
+                if (found := _LINE.match(line)) and int(found[2]) > lines.get(found[1], (-1,))[0]:
+                    lines[found[1]] = (int(found[2]), line.removesuffix(b","))
+        body = b",\n".join(line for _, line in sorted(lines.values(), reverse=True))
+        draft = path.with_name(f"{path.name}.new")
+        with draft.open("wb") as file:
+            file.write(_HEAD % snapshot.revision + body + _TAIL)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    return True
+
+
+def read_snapshot(path: Path, since: int = 0) -> Snapshot | None:
+    """What changed after `since`. None when the file does not exist."""
+    try:
+        file = path.open("rb")
+    except FileNotFoundError:
+        return None
+    with file:
+        revision = _revision(file)
+        if revision is None:
+            file.seek(0)
+            return Snapshot.from_json(file.read())
+        flags = {}
+        for line in file:
+            if found := _LINE.match(line):
+                if int(found[2]) <= since:
+                    break
+                entry = line[found.end() :].rstrip(b",\n")
+                flags[json.loads(found[1])] = Entry.from_json(entry, int(found[2]))
+        return Snapshot(revision=revision, since=since, flags=flags)
+
+
+def _revision(file: BinaryIO) -> int | None:
+    """None unless the file has our layout. Leaves it at the first flag."""
+    head = _HEAD_PATTERN.fullmatch(file.readline(200))
+    if not head:
+        return None
+    file.seek(-len(_TAIL), os.SEEK_END)
+    whole = file.read() == _TAIL
+    file.seek(head.end())
+    return int(head[1]) if whole else None
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    import fcntl  # here, so that applications can import the SDK on Windows
+
+    deadline = time.monotonic() + LOCK_TIMEOUT
+    with path.open("ab") as lock:
+        while True:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"another process has held {path} for {LOCK_TIMEOUT:g}s") from None
+                time.sleep(0.002)
+        try:
+            yield
+        finally:
+            fcntl.flock(lock, fcntl.LOCK_UN)  # closing is not enough if a child was forked meanwhile
+
+
+class FileSource:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def updates(self, since: Callable[[], int], stop: threading.Event) -> Updates:
+        seen = None
+        while not stop.is_set():
+            mark = self._mark()
+            yield read_snapshot(self._path, since()) if mark != seen else None
+            seen = mark
+            stop.wait(LOOK_EVERY)
+
+    def interrupt(self) -> None:
+        """Setting `stop` already ends the wait."""
+
+    def _mark(self) -> tuple[int, ...]:
+        try:
+            status = self._path.stat()
+        except FileNotFoundError:
+            return ()
+        # Inodes are reused and file times are coarse, so read once a second whatever they say.
+        return status.st_ino, status.st_mtime_ns, status.st_size, int(time.monotonic())

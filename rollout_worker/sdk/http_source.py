@@ -1,0 +1,64 @@
+"""Snapshots from the web server, by long polling."""
+
+import base64
+import contextlib
+import http.client
+import socket
+import threading
+import time
+from collections.abc import Callable
+from urllib.parse import unquote, urlsplit
+
+from rollout_worker.sdk.snapshot import Snapshot, SourceError
+from rollout_worker.sdk.source import Updates
+
+#: How long the server may hold a request.
+WAIT = 20
+TIMEOUT = 5.0
+#: Between requests that brought nothing, should the server or a proxy not hold them.
+LEAST_GAP = 0.5
+
+_ADVICE = {401: ": set ROLLOUT_TOKEN or pass token=", 403: ": check the token", 404: ": check the URL"}
+
+
+class HttpSource:
+    """On `http.client`, whose socket can be shut from another thread to end a long poll."""
+
+    def __init__(self, url: str, token: str | None) -> None:
+        self._url = urlsplit(url)
+        self._headers = {"Accept": "application/json"}
+        self._connection: http.client.HTTPConnection | None = None
+        if token:
+            self._headers["Authorization"] = f"Bearer {token.strip()}"
+        elif self._url.username:
+            pair = f"{unquote(self._url.username)}:{unquote(self._url.password or '')}"
+            self._headers["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
+
+    def updates(self, since: Callable[[], int], stop: threading.Event) -> Updates:
+        kind = http.client.HTTPSConnection if self._url.scheme == "https" else http.client.HTTPConnection
+        self._connection = kind(self._url.netloc.rpartition("@")[2], timeout=TIMEOUT)
+        wait = 0
+        with contextlib.closing(self._connection) as connection:
+            while not stop.is_set():
+                began, before = time.monotonic(), since()
+                yield self._ask(connection, before, wait)
+                if wait and since() == before:
+                    stop.wait(began + LEAST_GAP - time.monotonic())
+                wait = WAIT
+
+    def interrupt(self) -> None:
+        if self._connection and (open_socket := self._connection.sock):
+            with contextlib.suppress(OSError):
+                open_socket.shutdown(socket.SHUT_RDWR)
+
+    def _ask(self, connection: http.client.HTTPConnection, since: int, wait: int) -> Snapshot | None:
+        path = f"{self._url.path.rstrip('/')}/api/v1/snapshot?since={since}&wait={wait}"
+        connection.request("GET", path, headers=self._headers)
+        connection.sock.settimeout(wait + TIMEOUT)
+        with connection.getresponse() as response:
+            body = response.read()
+        if response.status == 304:
+            return None
+        if response.status != 200:
+            raise SourceError(f"it answered HTTP {response.status}{_ADVICE.get(response.status, '')}")
+        return Snapshot.from_json(body)

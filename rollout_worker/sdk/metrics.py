@@ -1,0 +1,188 @@
+"""Requests and latency by cohort, in the shape that guards read, with ASGI and WSGI middleware."""
+
+import itertools
+import logging
+import re
+import time
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, MutableMapping, Sequence
+from typing import Any, Self, get_args
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+from prometheus_client import REGISTRY, CollectorRegistry, Counter, Histogram
+
+from rollout_worker.evaluator.context import Context
+from rollout_worker.evaluator.result import Cohort
+from rollout_worker.sdk.client import FlagClient
+
+__all__ = ["ASGIMiddleware", "RequestMetrics", "WSGIMiddleware"]
+
+log = logging.getLogger("rollout_worker.sdk")
+
+#: Each flag triples the number of series.
+MAX_FLAGS = 5
+_CODES_AT_ZERO = ("200", "500", "501", "502", "503", "504")
+_TAKEN_LABELS = ("code", "le", "job", "instance")
+
+_Message = MutableMapping[str, Any]
+_Receive = Callable[[], Awaitable[_Message]]
+_Send = Callable[[_Message], Awaitable[None]]
+_ContextOf = Callable[[Any], Context | None]
+
+
+def label_name(key: str) -> str:
+    """`checkout-v2` becomes `checkout_v2`."""
+    name = re.sub(r"[^A-Za-z0-9_]", "_", key)
+    return name if name[:1].isalpha() and name not in _TAKEN_LABELS else f"flag_{name}"
+
+
+class RequestMetrics:
+    """`http_requests_total` and `http_request_duration_seconds`, with one label for each flag in `keys`."""
+
+    def __init__(
+        self,
+        flags: FlagClient,
+        keys: str | Sequence[str],
+        *,
+        registry: CollectorRegistry = REGISTRY,
+        buckets: Sequence[float] = Histogram.DEFAULT_BUCKETS,
+    ) -> None:
+        self._flags = flags
+        self._keys = (keys,) if isinstance(keys, str) else tuple(keys)
+        self._complained = False
+        labels = [label_name(key) for key in self._keys]
+        if not 0 < len(labels) <= MAX_FLAGS:
+            raise ValueError(f"give 1 to {MAX_FLAGS} flags: each one triples the number of series")
+        if len(set(labels)) < len(labels):
+            raise ValueError(f"two of these flags would share a label: {', '.join(self._keys)}")
+        self._requests = Counter(
+            "http_requests_total", "Requests by status and cohort.", ["code", *labels], registry=registry
+        )
+        self._latency = Histogram(
+            "http_request_duration_seconds", "Latency by cohort.", labels, registry=registry, buckets=buckets
+        )
+        # Prometheus cannot see the increase that gives birth to a series, such as a cohort's first errors.
+        for cohorts in itertools.product(get_args(Cohort), repeat=len(labels)):
+            self._latency.labels(*cohorts)
+            for code in _CODES_AT_ZERO:
+                self._requests.labels(code, *cohorts)
+
+    def track(self, context: Context | None) -> "TrackedRequest":
+        """Start timing a request. Its cohorts are fixed now: a rollback must not blame control for it."""
+        return TrackedRequest(self, tuple(self._flags.cohort(key, context) for key in self._keys))
+
+    def _track_from(self, context_of: _ContextOf, request: object) -> "TrackedRequest":
+        try:
+            return self.track(context_of(request))
+        except Exception:
+            if not self._complained:
+                self._complained = True
+                log.exception("the context function raised: such requests are counted as excluded")
+            return TrackedRequest(self, ("excluded",) * len(self._keys))
+
+
+class TrackedRequest:
+    """A context manager. Set `code` before it ends; an exception makes it 500."""
+
+    def __init__(self, metrics: RequestMetrics, cohorts: tuple[str, ...]) -> None:
+        self.code: int | str = 200
+        self._metrics = metrics
+        self._cohorts = cohorts
+        self._began = time.perf_counter()
+        self._recorded = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._record(failed=kind is not None)
+
+    def _record(self, *, failed: bool = False) -> None:
+        if not self._recorded:
+            self._recorded = True
+            code = 500 if failed else self.code
+            self._metrics._requests.labels(
+                code if isinstance(code, str) else f"{code:d}", *self._cohorts
+            ).inc()
+            self._metrics._latency.labels(*self._cohorts).observe(time.perf_counter() - self._began)
+
+
+class ASGIMiddleware:
+    """`context` is given the ASGI scope. Requests for the paths in `skip` are not counted."""
+
+    def __init__(
+        self,
+        app: Callable[[_Message, _Receive, _Send], Awaitable[None]],
+        metrics: RequestMetrics,
+        context: _ContextOf,
+        *,
+        skip: Collection[str] = ("/metrics", "/metrics/"),
+    ) -> None:
+        self._app, self._metrics, self._context, self._skip = app, metrics, context, skip
+
+    async def __call__(self, scope: _Message, receive: _Receive, send: _Send) -> None:
+        if scope["type"] != "http" or scope["path"].removeprefix(scope.get("root_path", "")) in self._skip:
+            await self._app(scope, receive, send)
+            return
+        with self._metrics._track_from(self._context, scope) as request:
+            request.code = 500  # what the server answers if the application returns with no response
+
+            async def watch(message: _Message) -> None:
+                if message["type"] == "http.response.start":
+                    request.code = message["status"]
+                await send(message)
+                if message["type"] == "http.response.body" and not message.get("more_body"):
+                    request._record()  # background tasks run after this, and the user does not wait for them
+
+            await self._app(scope, receive, watch)
+
+
+class WSGIMiddleware:
+    """`context` is given the WSGI environ. Requests for the paths in `skip` are not counted."""
+
+    def __init__(
+        self,
+        app: WSGIApplication,
+        metrics: RequestMetrics,
+        context: _ContextOf,
+        *,
+        skip: Collection[str] = ("/metrics", "/metrics/"),
+    ) -> None:
+        self._app, self._metrics, self._context, self._skip = app, metrics, context, skip
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        if environ.get("PATH_INFO") in self._skip:
+            return self._app(environ, start_response)
+        request = self._metrics._track_from(self._context, environ)
+        request.code = 500
+
+        def watch(status: str, *rest: Any, **named: Any) -> Callable[[bytes], object]:
+            request.code = status[:3]
+            return start_response(status, *rest, **named)
+
+        try:
+            return _Body(self._app(environ, watch), request)
+        except BaseException:
+            request._record(failed=True)
+            raise
+
+
+class _Body:
+    """A WSGI request lasts until its body has been sent or the client has left, and may fail on the way."""
+
+    def __init__(self, body: Iterable[bytes], request: TrackedRequest) -> None:
+        self._body, self._chunks, self._request = body, iter(body), request
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self
+
+    def __next__(self) -> bytes:
+        try:
+            return next(self._chunks)
+        except BaseException as error:
+            self._request._record(failed=not isinstance(error, StopIteration))
+            raise
+
+    def close(self) -> None:
+        self._request._record()
+        if hasattr(self._body, "close"):
+            self._body.close()
