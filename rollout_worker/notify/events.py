@@ -6,7 +6,7 @@ from typing import Annotated, get_args
 from pydantic import PlainValidator
 
 from rollout_worker.notify.protocol import Kind
-from rollout_worker.outbound.options import suggest
+from rollout_worker.spelling import suggest
 
 EVERY_KIND: frozenset[Kind] = frozenset(get_args(Kind))
 
@@ -20,7 +20,7 @@ def _events(value: object) -> frozenset[Kind]:
         raise ValueError("is empty, so nothing would be sent: leave it out for the default")
     for name in names:
         if name not in EVERY_KIND:
-            raise ValueError(f"{name[:40]!r} is not an event: {suggest(name, EVERY_KIND)}")
+            raise ValueError(f"{name[:40]!r} is not an event{suggest(name, get_args(Kind))}")
     return frozenset(kind for kind in EVERY_KIND if kind in names)
 
 

@@ -1,6 +1,5 @@
 """Reads one `[stores.NAME]` or `[notifiers.NAME]` table. Any value may be a string, from the environment."""
 
-import difflib
 import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -11,13 +10,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, Sec
 
 from rollout_worker import units
 from rollout_worker.errors import BadInput
+from rollout_worker.spelling import suggest
 
 LONGEST_TIMEOUT = 60
-
-
-def suggest(word: str, known: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(word.lower(), known, n=1)
-    return f"did you mean {nearest[0]}?" if nearest else f"use one of {', '.join(sorted(known))}"
 
 
 def chosen_type(table: str, options: object, known: Collection[str]) -> str:
@@ -25,9 +20,9 @@ def chosen_type(table: str, options: object, known: Collection[str]) -> str:
         raise BadInput(f"{table} must be a table of settings: write [{table}]")
     chosen = options.get("type")
     if not isinstance(chosen, str):
-        raise BadInput(f"{table}.type must be set: {suggest('', known)}")
+        raise BadInput(f"{table}.type must be set{suggest('', sorted(known))}")
     if chosen not in known:
-        raise BadInput(f"{table}.type: {chosen[:40]!r} is unknown: {suggest(chosen, known)}")
+        raise BadInput(f"{table}.type: {chosen[:40]!r} is unknown{suggest(chosen, sorted(known))}")
     return chosen
 
 
@@ -110,7 +105,7 @@ class Options(BaseModel):
         if error["type"] == "missing":
             return " must be set"
         if error["type"] == "extra_forbidden":
-            return f" is not a setting: {suggest(str(error['loc'][0]), cls.model_fields)}"
+            return f" is not a setting{suggest(str(error['loc'][0]), cls.model_fields)}"
         return f": {error['msg'].removeprefix('Value error, ').replace('Input should', 'should')}"
 
 

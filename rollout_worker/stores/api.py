@@ -32,7 +32,7 @@ class Shape(BaseModel):
         return {k: v for k, v in data.items() if v is not None} if isinstance(data, dict) else data
 
 
-S = TypeVar("S", bound=Shape)
+S = TypeVar("S", bound=BaseModel)
 
 
 class Refused(StoreError):
@@ -76,15 +76,15 @@ class Api:
         }
 
     def get(self, path: str, shape: type[S], *, urgent: bool) -> S:
-        return self.parse(self._call("GET", path, {}, None, urgent), shape)
+        return self._parse(self._call("GET", path, {}, None, urgent), shape)
 
     def patch(
         self, path: str, body: object, shape: type[S], *, urgent: bool, media_type: str = "application/json"
     ) -> S:
         answer = self._call("PATCH", path, {"Content-Type": media_type}, json.dumps(body).encode(), urgent)
-        return self.parse(answer, shape)
+        return self._parse(answer, shape)
 
-    def parse(self, answer: Answer, shape: type[S]) -> S:
+    def _parse(self, answer: Answer, shape: type[S]) -> S:
         data = answer.json()
         if data is None:
             raise StoreError(f"{self.title} answered with something that is not JSON: {self._check_url}")

@@ -28,6 +28,8 @@ class FlagState:
     problems: tuple[str, ...] = ()
     #: Who has the feature whatever the percentage, as in "group staff (100%)".
     keepers: tuple[str, ...] = ()
+    #: A `group` that finds this same percentage even after it is renamed or a second one is added beside it.
+    anchor: str | None = None
 
 
 class Store(Protocol):

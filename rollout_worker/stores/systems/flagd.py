@@ -1,0 +1,303 @@
+"""flagd, through its flag file: the weights of one `fractional` rule."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from decimal import ROUND_UP, Decimal
+from functools import lru_cache
+from typing import Any
+
+from rollout_worker.outbound.options import AbsolutePath, Options
+from rollout_worker.spelling import suggest
+from rollout_worker.stores.flag_file import FlagFile
+from rollout_worker.stores.protocol import FlagState, StoreError, Unrampable
+from rollout_worker.stores.source_text import JsonText, Malformed, Place, SourceText, YamlText
+from rollout_worker.stores.steps import to_steps
+from rollout_worker.units import plain
+
+FINEST_STEP = Decimal("0.001")
+_TOTAL = 100_000
+#: Names the branch that is taken when no condition holds.
+_ELSE = "else"
+#: What a YAML 1.1 parser, such as the Python provider's, reads as a boolean unless it is in quotes.
+_BOOLEAN_WORDS = ("on", "off", "yes", "no", "true", "false")
+_EXAMPLE = '{"fractional": [["on", 0], ["off", 100]]}'
+_MOST_BRANCHES = 1000
+
+
+class FlagdOptions(Options):
+    path: AbsolutePath
+
+
+@dataclass(frozen=True)
+class _Branch:
+    """One result that a flag's targeting can come to."""
+
+    place: Place
+    result: Any
+    #: The shared evaluator that is its condition, or `else`. None if the condition is written inline.
+    name: str | None
+    label: str
+
+    @property
+    def arguments(self) -> list[Any]:
+        arguments = self.result.get("fractional") if isinstance(self.result, dict) else None
+        return arguments if isinstance(arguments, list) else []
+
+    @property
+    def bucketing(self) -> list[Any]:
+        """The expression that is hashed, if there is one before the entries."""
+        return [each for each in self.arguments[:1] if not isinstance(each, list)]
+
+    @property
+    def entries(self) -> list[Any]:
+        return self.arguments[len(self.bucketing) :]
+
+    @property
+    def splits(self) -> bool:
+        """Whether it is a `fractional` of named variants with weights that are not computed."""
+        return bool(self.entries) and all(map(_is_entry, self.entries))
+
+    @property
+    def variants(self) -> list[str]:
+        return [_variant(entry[0]) for entry in self.entries]
+
+    @property
+    def weights(self) -> list[int | float]:
+        return [max(entry[1], 0) if len(entry) == 2 else 1 for entry in self.entries]
+
+    def entry_place(self, at: int) -> Place:
+        return (*self.place, "fractional", len(self.bucketing) + at)
+
+    def percent_outside(self, off: str) -> Decimal:
+        """Rounded up, so that a share that is not nothing never reads as 0%."""
+        weights = [Decimal(weight) for weight in self.weights]
+        on = sum(weight for variant, weight in zip(self.variants, weights, strict=True) if variant != off)
+        share = Decimal(100) * on / (sum(weights) or 1)
+        return Decimal(plain(share.quantize(Decimal("1e-8"), ROUND_UP)))
+
+
+class _Ramp:
+    """One branch of a flag, seen as a percentage: the share that gets anything but the `off` variant."""
+
+    def __init__(self, source: SourceText, flag: str, group: str | None) -> None:
+        self.source, self.flag = source, flag
+        self.definition = _definition(source, flag)
+        self.default = _variant(self.definition.get("defaultVariant") or "")
+        self.off = self._off_variant()
+        self.branches = _branches(self.definition.get("targeting"), ("flags", flag, "targeting"))
+        self.branch = self._choose(group)
+        if self.off not in self.branch.variants or set(self.branch.variants) == {self.off}:
+            raise Unrampable(f"the fractional rule of {flag} must list {self.off} and one other variant")
+
+    @property
+    def enabled(self) -> bool:
+        return bool(self.definition.get("state") == "ENABLED")
+
+    @property
+    def shared(self) -> bool:
+        entries = enumerate(self.branch.entries)
+        return any(self.source.shared((*self.branch.entry_place(at), len(each) - 1)) for at, each in entries)
+
+    def state(self, problems: tuple[str, ...]) -> FlagState:
+        return FlagState(
+            percent=self.branch.percent_outside(self.off) if any(self.branch.weights) else self._by_default(),
+            finest_step=FINEST_STEP,
+            fingerprint={
+                "state": "on" if self.enabled else "off",
+                "branch": self.branch.name or "inline",
+                "bucket by": _said(self.branch.bucketing[0]) if self.branch.bucketing else "targetingKey",
+                "variant order": ", ".join(self.branch.variants),
+                "off variant": self.off,
+                "default variant": self.default,
+            },
+            problems=(*self._problems(), *problems),
+            keepers=tuple(self._keepers()) if self.enabled else (),
+            anchor=self.branch.name,
+        )
+
+    def text_at(self, on: int) -> str:
+        """The file with the weights changed. The total is 100 where that is exact, for people to read."""
+        variants = self.branch.variants
+        if self.shared:
+            raise Unrampable(self._sharing())
+        if on and len(variants) > 2:
+            raise Unrampable(
+                f"{self.flag} splits between more than two variants, so it can only be set to 0%"
+            )
+        unit = 1000 if on % 1000 == 0 and sum(self.branch.weights) != _TOTAL else 1
+        values: dict[Place, object] = {}
+        for at, entry in enumerate(self.branch.entries):
+            weight = (_TOTAL - on if at == variants.index(self.off) else on) // unit
+            if len(entry) == 2:
+                values[*self.branch.entry_place(at), 1] = weight
+            else:
+                values[self.branch.entry_place(at)] = [entry[0], weight]
+        return self.source.with_values(values)
+
+    def _by_default(self) -> Decimal:
+        return Decimal(0 if self.default in ("", self.off) else 100)
+
+    def _off_variant(self) -> str:
+        variants = {_variant(name): value for name, value in self.definition["variants"].items()}
+        false = [name for name, value in variants.items() if value is False]
+        for name in (*false, "off", self.default):
+            if name in variants:
+                return name
+        raise Unrampable(
+            f"{self.flag} has no variant to roll back to: set defaultVariant to the old behaviour"
+        )
+
+    def _choose(self, group: str | None) -> _Branch:
+        candidates = [each for each in self.branches if each.splits]
+        if not candidates:
+            raise Unrampable(
+                f"{self.flag} has no inline fractional rule with fixed weights: add one like {_EXAMPLE}"
+            )
+        if group is None and len(candidates) == 1:
+            return candidates[0]
+        named = [each for each in candidates if each.name == (group or _ELSE)]
+        if len(named) == 1:
+            return named[0]
+        how = "move a rule's condition to $evaluators, and set `group` in the schedule to its name there"
+        if group is None or named:
+            raise Unrampable(f"{self.flag} has {len(named or candidates)} fractional rules: {how}")
+        hint = suggest(group, [each.name for each in candidates if each.name])
+        raise Unrampable(f"{self.flag} has no fractional rule under {group!r}{hint or f': {how}'}")
+
+    def _sharing(self) -> str:
+        return f"the weights of {self.flag} are shared through a YAML anchor: write them out for it alone"
+
+    def _problems(self) -> Iterator[str]:
+        flag, branch = self.flag, self.branch
+        if not self.enabled:
+            yield f"{flag} is off: give {self.off} all the weight, then set its state to ENABLED"
+        if self._by_default():
+            yield f"{flag} serves {self.default} if there is no targeting key: make {self.off} the default"
+        if len(branch.variants) > 2:
+            yield f"{flag} splits between more than two variants: list one for on and one for off"
+        if unknown := set(branch.variants) - set(map(_variant, self.definition["variants"])):
+            yield f"{flag} splits to {', '.join(sorted(unknown))}, which is not in its variants: add it there"
+        if not all(isinstance(weight, int) for weight in branch.weights):
+            yield f"{flag} has a weight with a decimal point, which evaluators reject: use whole numbers"
+        if "$flagd.timestamp" in _said(branch.bucketing):
+            yield f"{flag} buckets by the time, so users would flap: bucket by targetingKey"
+        if self.shared:
+            yield self._sharing()
+        if words := self._bare_booleans():
+            yield f"some YAML parsers read {' and '.join(words)} in {flag} as booleans: put them in quotes"
+
+    def _bare_booleans(self) -> list[str]:
+        flag: Place = ("flags", self.flag)
+        words = self.source.bare_keys((*flag, "variants"))
+        uses = {(*self.branch.entry_place(at), 0): entry[0] for at, entry in enumerate(self.branch.entries)}
+        uses[*flag, "defaultVariant"] = self.definition.get("defaultVariant")
+        words += [word for place, word in uses.items() if isinstance(word, str) and self.source.bare(place)]
+        return sorted({word for word in words if word.lower() in _BOOLEAN_WORDS})
+
+    def _keepers(self) -> Iterator[str]:
+        for other in self.branches:
+            if other is self.branch or other.result is None:
+                continue
+            if other.splits:
+                if percent := other.percent_outside(self.off):
+                    yield f"{other.label} ({percent}%)"
+            elif not isinstance(other.result, str | bool):
+                yield f"{other.label} (if it comes to a variant other than {self.off})"
+            elif _variant(other.result) != self.off:
+                yield f"{other.label} (100%)"
+        if self._by_default():
+            yield f"whoever gets the default variant, {self.default}"
+
+
+class Flagd:
+    def __init__(self, options: FlagdOptions) -> None:
+        self._file = FlagFile(options.path, options.timeout)
+        parser = YamlText if options.path.suffix.lower() in (".yaml", ".yml") else JsonText
+        self._parse = lru_cache(maxsize=1)(parser)
+
+    def read(self, flag: str, group: str | None, *, urgent: bool = False) -> FlagState:
+        ramp = self._ramp(self._file.read(), flag, group)
+        if self._file.replaceable():
+            return ramp.state(())
+        return ramp.state((f"{self._file.path} cannot be replaced: let the worker write to its folder",))
+
+    def write(self, flag: str, group: str | None, percent: Decimal, *, urgent: bool = False) -> None:
+        on = to_steps(percent, FINEST_STEP, "flagd")
+
+        def edit(text: str) -> str:
+            edited = self._ramp(text, flag, group).text_at(on)
+            # Every flag in the file would suffer from a bad edit, so prove this one before it is seen.
+            if self._ramp(edited, flag, group).state(()).percent != percent:
+                raise StoreError(f"the weights of {flag} in {self._file.path} cannot be edited as written")
+            return edited
+
+        self._file.rewrite(edit, urgent=urgent)
+
+    def _ramp(self, text: str, flag: str, group: str | None) -> _Ramp:
+        try:
+            source = self._parse(text)
+        except Malformed as error:
+            raise StoreError(f"{self._file.path} is {error}") from None
+        if not isinstance(source.data, dict) or not isinstance(source.data.get("flags"), dict):
+            raise StoreError(f"{self._file.path} is not a flagd file: it has no map of `flags`")
+        return _Ramp(source, flag, group)
+
+
+def _definition(source: SourceText, flag: str) -> dict[str, Any]:
+    flags = source.data["flags"]
+    if flag not in flags:
+        raise Unrampable(f"the flagd file has no flag {flag}{suggest(flag, map(str, flags))}")
+    definition = flags[flag]
+    if not isinstance(definition, dict) or not isinstance(definition.get("variants"), dict):
+        raise Unrampable(f"{flag} has no map of `variants` in the flagd file")
+    return definition
+
+
+def _branches(targeting: object, place: Place) -> list[_Branch]:
+    """Every result of a tree of `if`, in the order written."""
+    found: list[_Branch] = []
+    waiting = [_Branch(place, targeting, _ELSE, "everyone else")]
+    for _ in range(_MOST_BRANCHES):
+        if not waiting:
+            return found
+        branch = waiting.pop()
+        parts = branch.result.get("if") if isinstance(branch.result, dict) else None
+        if not isinstance(parts, list):
+            found.append(branch)
+            continue
+        if len(parts) % 2:
+            waiting.append(
+                _Branch((*branch.place, "if", len(parts) - 1), parts[-1], branch.name, branch.label)
+            )
+        for at in reversed(range(1, len(parts), 2)):
+            condition = parts[at - 1]
+            name = str(condition["$ref"]) if isinstance(condition, dict) and "$ref" in condition else None
+            label = f"branch {name or _said(condition)[:100]}"
+            waiting.append(_Branch((*branch.place, "if", at), parts[at], name, label))
+    raise Unrampable(f"the targeting of {place[1]} has more than {_MOST_BRANCHES} branches")
+
+
+def _is_entry(entry: object) -> bool:
+    match entry:
+        case [str() | bool()]:
+            return True
+        case [str() | bool(), int() | float() as weight]:
+            return not isinstance(weight, bool) and -math.inf < weight < math.inf
+    return False
+
+
+def _variant(name: object) -> str:
+    return str(name).lower() if isinstance(name, bool) else str(name)
+
+
+def _said(expression: object) -> str:
+    try:
+        return json.dumps(expression, ensure_ascii=False, default=str, skipkeys=True)
+    except (ValueError, RecursionError):
+        raise Unrampable("the flag's targeting contains itself through a YAML anchor") from None
+
+
+def open_store(name: str, options: Mapping[str, Any]) -> Flagd:
+    return Flagd(FlagdOptions.of(f"stores.{name}", options))

@@ -1,0 +1,312 @@
+"""LaunchDarkly, through its REST API: the percentage rollout of the default rule or of a named rule."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from pydantic import Field
+
+from rollout_worker.outbound.options import BaseUrl, Text
+from rollout_worker.spelling import suggest
+from rollout_worker.stores.api import Api, ApiOptions, Refused, Shape, segment
+from rollout_worker.stores.protocol import FlagState, StoreError, Unrampable
+from rollout_worker.stores.steps import from_steps, to_steps
+from rollout_worker.units import plain
+
+FINEST_STEP = Decimal("0.001")
+_TOTAL = 100_000
+_SEMANTIC_PATCH = "application/json; domain-model=launchdarkly.semanticpatch"
+
+
+class LaunchDarklyOptions(ApiOptions):
+    url: BaseUrl = "https://app.launchdarkly.com"
+    project: Text = "default"
+    environment: Text = "production"
+
+
+class _Weight(Shape):
+    variation: int
+    weight: int = Field(ge=0)
+
+
+class _Rollout(Shape):
+    variations: tuple[_Weight, ...] = ()
+    bucket_by: str = ""
+    context_kind: str = ""
+    seed: int | None = None
+    experiment_allocation: object = None
+
+
+class _Rule(Shape):
+    #: Empty for the default rule.
+    id: str = Field(default="", alias="_id")
+    description: str = ""
+    disabled: bool = False
+    variation: int | None = None
+    rollout: _Rollout = _Rollout()
+
+    @property
+    def label(self) -> str:
+        return f"rule {self.description or self.id}" if self.id else "the default rule"
+
+    @property
+    def listed(self) -> list[int]:
+        """The variations in the order in which they take up the buckets."""
+        if self.variation is not None:
+            return [self.variation]
+        return [each.variation for each in self.rollout.variations]
+
+    def weight_outside(self, off: int) -> int:
+        """As SDKs count it: the last variation takes whatever the others leave."""
+        if self.variation is not None:
+            return 0 if self.variation == off else _TOTAL
+        left, outside = _TOTAL, 0
+        for each in self.rollout.variations:
+            taken = left if each is self.rollout.variations[-1] else min(left, each.weight)
+            left -= taken
+            outside += 0 if each.variation == off else taken
+        return outside
+
+
+class _Target(Shape):
+    variation: int
+    values: tuple[str, ...] = ()
+    context_kind: str = "user"
+
+
+class _Prerequisite(Shape):
+    key: str
+
+
+class _Environment(Shape):
+    on: bool
+    archived: bool = False
+    salt: str = ""
+    off_variation: int | None = None
+    fallthrough: _Rule
+    rules: tuple[_Rule, ...] = ()
+    targets: tuple[_Target, ...] = ()
+    context_targets: tuple[_Target, ...] = ()
+    prerequisites: tuple[_Prerequisite, ...] = ()
+
+
+class _Variation(Shape):
+    id: str = Field(alias="_id")
+    value: object = None
+
+
+class _Flag(Shape):
+    key: str
+    archived: bool = False
+    variations: tuple[_Variation, ...] = Field(min_length=2)
+    environments: dict[str, _Environment] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Ramp:
+    """One rule of a flag, seen as a percentage: the share that gets anything but the `off` variation."""
+
+    flag: _Flag
+    environment: _Environment
+    rule: _Rule
+    off: int
+
+    @property
+    def archived(self) -> bool:
+        return self.flag.archived or self.environment.archived
+
+    @property
+    def weight(self) -> int:
+        return self.rule.weight_outside(self.off)
+
+    @property
+    def usual_order(self) -> list[int]:
+        return list(range(len(self.flag.variations)))
+
+    @property
+    def order(self) -> list[int]:
+        """A rule that serves one variation has no order of its own, and will get the flag's."""
+        return self.rule.listed if len(self.rule.listed) > 1 else self.usual_order
+
+    @property
+    def bucketing(self) -> tuple[str, str]:
+        return self.rule.rollout.context_kind or "user", self.rule.rollout.bucket_by or "key"
+
+    @property
+    def has_only_defaults(self) -> bool:
+        """Whether serving one fixed variation would forget nothing about who is in which bucket."""
+        return self.bucketing == ("user", "key") and self.order == self.usual_order
+
+    def weights(self, on: int) -> list[tuple[int, int]]:
+        """Each variation with its new weight, in the present order."""
+        if on == 0 and self.off in self.order:
+            first = self.order.index(self.off)
+            return [(each, _TOTAL if at == first else 0) for at, each in enumerate(self.order)]
+        if len(self.flag.variations) != 2 or sorted(self.order) != [0, 1]:
+            raise Unrampable(f"{self.flag.key} has more than two variations, so it can only be set to 0%")
+        return [(each, _TOTAL - on if each == self.off else on) for each in self.order]
+
+
+class LaunchDarkly:
+    def __init__(self, name: str, options: LaunchDarklyOptions) -> None:
+        self._name, self._options = name, options
+        headers = {"Authorization": options.token.get_secret_value(), "LD-API-Version": "20240415"}
+        advice = {
+            405: f"the environment requires approval, so let stores.{name}.token bypass required approvals",
+            409: "someone else changed the flag at the same moment",
+        }
+        self._api = Api("LaunchDarkly", name, options, headers, advice)
+
+    def read(self, flag: str, group: str | None, *, urgent: bool = False) -> FlagState:
+        ramp = self._fetch(flag, group, urgent)
+        on = ramp.environment.on and not ramp.rule.disabled
+        return FlagState(
+            percent=from_steps(ramp.weight, FINEST_STEP),
+            finest_step=FINEST_STEP,
+            fingerprint={
+                "state": "archived" if ramp.archived else "on" if on else "off",
+                "rule": ramp.rule.id or "default",
+                "salt": ramp.environment.salt,
+                "seed": "" if ramp.rule.rollout.seed is None else str(ramp.rule.rollout.seed),
+                "bucket by": ".".join(ramp.bucketing),
+                "variation order": ", ".join("off" if each == ramp.off else "on" for each in ramp.order),
+            },
+            problems=tuple(_problems(ramp, self._options.environment)),
+            keepers=tuple(_keepers(ramp)),
+            anchor=ramp.rule.id or None,
+        )
+
+    def write(self, flag: str, group: str | None, percent: Decimal, *, urgent: bool = False) -> None:
+        weight = to_steps(percent, FINEST_STEP, self._api.title)
+        before = self._fetch(flag, group, urgent)
+        body: dict[str, object] = {"comment": f"rollout-worker set {before.rule.label} to {plain(percent)}%"}
+        if before.order == before.usual_order or before.off not in before.order:
+            media_type = _SEMANTIC_PATCH
+            body |= {
+                "environmentKey": self._options.environment,
+                "instructions": [_instruction(before, weight)],
+            }
+        else:
+            media_type = "application/json"
+            body |= {"patch": list(_edits_in_place(before, weight, self._options.environment))}
+        stored = self._api.patch(self._path(flag), body, _Flag, urgent=urgent, media_type=media_type)
+        after = self._ramp(stored, before.rule.id or None)
+        if after.order != before.order and 0 < before.weight < _TOTAL and 0 < weight < _TOTAL:
+            raise StoreError(
+                f"{self._api.title} stored the variations of {flag} in another order, which changed who is in"
+            )
+
+    def _path(self, flag: str) -> str:
+        return f"/api/v2/flags/{segment(self._options.project)}/{segment(flag)}"
+
+    def _fetch(self, flag: str, group: str | None, urgent: bool) -> _Ramp:
+        path = f"{self._path(flag)}?env={segment(self._options.environment)}"
+        try:
+            return self._ramp(self._api.get(path, _Flag, urgent=urgent), group)
+        except Refused as refusal:
+            if not refusal.not_found:
+                raise
+            raise Unrampable(f"{flag} was not found in project {self._options.project}: {refusal}") from None
+
+    def _ramp(self, flag: _Flag, group: str | None) -> _Ramp:
+        environment = flag.environments.get(self._options.environment)
+        if environment is None:
+            raise Unrampable(
+                f"stores.{self._name}.environment: {flag.key} has no environment {self._options.environment}"
+            )
+        ramp = _Ramp(flag, environment, _choose(flag, environment, group), _off_variation(flag, environment))
+        if not ramp.rule.listed or not {ramp.off, *ramp.rule.listed} <= set(ramp.usual_order):
+            raise Unrampable(f"{ramp.rule.label} of {flag.key} serves no known variation: give it one")
+        return ramp
+
+
+def _choose(flag: _Flag, environment: _Environment, group: str | None) -> _Rule:
+    if group is None:
+        return environment.fallthrough
+    named = [rule for rule in environment.rules if rule.id and group in (rule.id, rule.description)]
+    if not named:
+        hint = suggest(group, [rule.description or rule.id for rule in environment.rules])
+        raise Unrampable(f"{flag.key} has no rule {group!r}{hint or ': remove `group` for the default rule'}")
+    if len(named) > 1:
+        ids = ", ".join(rule.id for rule in named)
+        raise Unrampable(f"{flag.key} has {len(named)} rules named {group!r}: set `group` to one of {ids}")
+    return named[0]
+
+
+def _off_variation(flag: _Flag, environment: _Environment) -> int:
+    for index, variation in enumerate(flag.variations):
+        if variation.value is False:
+            return index
+    if environment.off_variation is None:
+        raise Unrampable(f"{flag.key} is not boolean and has no off variation to roll back to: set one")
+    return environment.off_variation
+
+
+def _instruction(ramp: _Ramp, weight: int) -> dict[str, object]:
+    instruction: dict[str, object] = (
+        {"kind": "updateRuleVariationOrRollout", "ruleId": ramp.rule.id}
+        if ramp.rule.id
+        else {"kind": "updateFallthroughVariationOrRollout"}
+    )
+    ids = [variation.id for variation in ramp.flag.variations]
+    # An SDK gives a rollout's first variation, even at weight 0, to a context that lacks the rollout's kind.
+    if weight == 0 and (ramp.has_only_defaults or ramp.off not in ramp.order):
+        return {**instruction, "variationId": ids[ramp.off]}
+    instruction["rolloutWeights"] = {ids[variation]: share for variation, share in ramp.weights(weight)}
+    instruction["rolloutContextKind"] = ramp.bucketing[0]
+    if ramp.rule.rollout.bucket_by:
+        instruction["rolloutBucketBy"] = ramp.rule.rollout.bucket_by
+    return instruction
+
+
+def _edits_in_place(ramp: _Ramp, weight: int, environment: str) -> Iterator[dict[str, object]]:
+    """A JSON Patch, for an order that a semantic patch cannot ask for: its weights are an unordered map."""
+    path = f"/environments/{environment.replace('~', '~0').replace('/', '~1')}"
+    if ramp.rule.id:
+        path += f"/rules/{ramp.environment.rules.index(ramp.rule)}"
+        yield {"op": "test", "path": f"{path}/_id", "value": ramp.rule.id}
+    else:
+        path += "/fallthrough"
+    for at, (variation, share) in enumerate(ramp.weights(weight)):
+        yield {"op": "test", "path": f"{path}/rollout/variations/{at}/variation", "value": variation}
+        yield {"op": "replace", "path": f"{path}/rollout/variations/{at}/weight", "value": share}
+
+
+def _problems(ramp: _Ramp, environment: str) -> Iterator[str]:
+    flag, rule = ramp.flag.key, ramp.rule
+    if ramp.archived:
+        yield f"{flag} is archived: restore it in LaunchDarkly"
+    elif not ramp.environment.on:
+        yield f"{flag} is off in {environment}: have {rule.label} serve the old behaviour, then switch it on"
+    if rule.disabled:
+        yield f"{rule.label} is disabled: enable it"
+    for prerequisite in ramp.environment.prerequisites:
+        yield f"{flag} has the prerequisite {prerequisite.key}, which also decides who is in: remove it"
+    if len(ramp.flag.variations) > 2:
+        yield f"{flag} has more than two variations: ramp a flag that has one for on and one for off"
+    if rule.rollout.experiment_allocation is not None or rule.rollout.seed is not None:
+        yield f"{rule.label} has an experiment or a seed, which a step would discard: stop or remove it"
+
+
+def _keepers(ramp: _Ramp) -> Iterator[str]:
+    environment = ramp.environment
+    if environment.off_variation not in (None, ramp.off):
+        if not environment.on:
+            yield "everyone (the flag is off, and its off variation is true)"
+        elif environment.prerequisites:
+            yield "whoever fails a prerequisite (the off variation is true)"
+    if not environment.on:
+        return
+    for target in (*environment.targets, *environment.context_targets):
+        if target.values and target.variation != ramp.off:
+            yield f"individual {target.context_kind} targets ({len(target.values)})"
+    for rule in (*environment.rules, environment.fallthrough):
+        if rule is not ramp.rule and not rule.disabled and (weight := rule.weight_outside(ramp.off)):
+            yield f"{rule.label} ({from_steps(weight, FINEST_STEP)}%)"
+    if not ramp.has_only_defaults and ramp.order[0] != ramp.off:
+        yield f"contexts with no {ramp.bucketing[0]} kind (some SDKs give them the first variation)"
+
+
+def open_store(name: str, options: Mapping[str, Any]) -> LaunchDarkly:
+    return LaunchDarkly(name, LaunchDarklyOptions.of(f"stores.{name}", options))
