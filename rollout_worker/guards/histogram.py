@@ -1,0 +1,115 @@
+"""Latency histograms: which bounds to use, and what may be inferred between them.
+
+A histogram here is a list: all its requests, then those slower than each bound in turn. Inside a bucket,
+latency is taken to follow the log-normal curve that passes through the shares at the bucket's two ends.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from functools import lru_cache
+from statistics import NormalDist
+from typing import NamedTuple
+
+from rollout_worker.guards.reading import Counts
+from rollout_worker.guards.tally import usable
+
+Histogram = list[float]
+
+#: A longer layout is thinned to about this many bounds, which keeps the stored evidence small.
+MOST_BOUNDS = 16
+#: A bound this close to the limit is the limit: some clients print bounds in single precision.
+SAME_BOUND = 1e-6
+#: A bucket that holds more than this share of the requests hides their shape, and nothing is inferred in it.
+SHAPELESS = 0.9
+#: Shares of 0 and 1 have no place on the curve. They are taken to be this far off.
+_RAREST = 1e-4
+_NORMAL = NormalDist()
+
+
+class Layout(NamedTuple):
+    bounds: tuple[float, ...]
+    #: The first bound at or above the limit: whatever is slower than it is surely slower than the limit.
+    #: None when the limit lies outside the bounds.
+    proof: int | None
+    #: Whether that bound is the limit itself.
+    exact: bool
+
+
+@lru_cache(maxsize=256)
+def layout_for(offered: tuple[float, ...], limit: float) -> Layout:
+    bounds = sorted({bound for bound in offered if 0 < bound < math.inf})
+    proof = bisect_left(bounds, limit * (1 - SAME_BOUND))
+    if len(bounds) > MOST_BOUNDS:
+        stride = math.ceil(len(bounds) / MOST_BOUNDS)
+        needed = (0, proof - 1, proof, len(bounds) - 1)
+        bounds = [bound for at, bound in enumerate(bounds) if at in needed or (at - proof) % stride == 0]
+        proof = bisect_left(bounds, limit * (1 - SAME_BOUND))
+    exact = proof < len(bounds) and bounds[proof] <= limit * (1 + SAME_BOUND)
+    return Layout(tuple(bounds), proof if exact or 0 < proof < len(bounds) else None, exact)
+
+
+def read(counts: Counts | None, bounds: Sequence[float]) -> Histogram:
+    """A count below an earlier one comes from a bound that only some instances have, so the next one up
+    stands in for it: a request is never called slow for want of a bucket."""
+    if counts is None or not counts.buckets:
+        return [0.0] * (len(bounds) + 1)
+    at_or_under = dict(counts.buckets)
+    fast: list[float] = []
+    highest = 0.0
+    for at, bound in enumerate(bounds, 1):
+        count = at_or_under.get(bound, math.nan)
+        if count == highest or usable(count) > highest:
+            highest = count
+            fast += [count] * (at - len(fast))
+    requests = max(usable(counts.requests), highest)
+    return [requests, *[requests - count for count in fast], *[0.0] * (len(bounds) - len(fast))]
+
+
+def added(stored: Histogram, new: Histogram, keep: float = 1.0) -> Histogram:
+    return [old * keep + count for old, count in zip(stored, new, strict=True)]
+
+
+def bucket_of(histogram: Histogram, tail: float) -> int:
+    """The index of the first bound that at most `tail` of the requests exceed; past the last if none."""
+    allowed = tail * histogram[0]
+    for at in range(1, len(histogram)):
+        if histogram[at] <= allowed:
+            return at - 1
+    return len(histogram) - 1
+
+
+def hides_shape(histogram: Histogram, bucket: int) -> bool:
+    return bucket == 0 or histogram[bucket] - histogram[bucket + 1] > SHAPELESS * histogram[0]
+
+
+def quantile(histogram: Histogram, bounds: Sequence[float], tail: float) -> float | None:
+    """The latency that `tail` of the requests exceed. Beyond the top bound, it is that bound."""
+    if not histogram[0]:
+        return None
+    bucket = bucket_of(histogram, tail)
+    if bucket == len(bounds):
+        return bounds[-1]
+    if bucket == 0:
+        return bounds[0] * (1 - tail) * histogram[0] / (histogram[0] - histogram[1])
+    low, high = _score(histogram[bucket] / histogram[0]), _score(histogram[bucket + 1] / histogram[0])
+    part = (_score(tail) - low) / (high - low) if high > low else 1.0
+    return bounds[bucket - 1] * math.pow(bounds[bucket] / bounds[bucket - 1], part)
+
+
+def slower_than(latency: float, counted: Histogram, shape: Histogram, bounds: Sequence[float]) -> float:
+    """How many of `counted` took longer than a latency within the bounds, if they are spread like `shape`."""
+    bucket = bisect_left(bounds, latency)
+    surely = counted[bucket + 1]
+    if counted[bucket] == surely or shape[bucket] <= shape[bucket + 1] or hides_shape(shape, bucket):
+        return surely
+    at_low, at_high = shape[bucket] / shape[0], shape[bucket + 1] / shape[0]
+    part = math.log(latency / bounds[bucket - 1]) / math.log(bounds[bucket] / bounds[bucket - 1])
+    low = _score(at_low)
+    beyond = 1 - _NORMAL.cdf(low + part * (_score(at_high) - low))
+    return surely + (counted[bucket] - surely) * min(1.0, max(0.0, (beyond - at_high) / (at_low - at_high)))
+
+
+def _score(slower: float) -> float:
+    """The point of the standard normal curve that this share lies beyond."""
+    return -_NORMAL.inv_cdf(min(max(slower, _RAREST), 1 - _RAREST))
