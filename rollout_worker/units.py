@@ -119,3 +119,14 @@ def say_duration(seconds: float) -> str:
 def say_time(moment: float, timespec: str = "seconds") -> str:
     """RFC 3339 in UTC."""
     return datetime.fromtimestamp(moment, UTC).isoformat(timespec=timespec).replace("+00:00", "Z")
+
+
+def say_value(value: float | None, unit: str) -> str:
+    """A guard's value or limit, in the guard's unit."""
+    if value is None:
+        return "-"
+    if unit == "ratio":
+        return f"{value * 100:.3g}%"
+    if unit == "seconds":
+        return f"{value * 1000:.3g}ms" if value < 0.9995 else f"{value:.3g}s"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"

@@ -44,6 +44,21 @@ def decide(
     return _announce(schedule, decision, verdicts, stuck or bool(blind), now)
 
 
+def may_retry_step(
+    schedule: Schedule, progress: Progress, verdicts: Sequence[Verdict], now: float, freeze: str | None
+) -> bool:
+    """A step that never reached the store is sent again only while it would still be taken."""
+    # From 0% the canary has no traffic until the step arrives.
+    fine = ("healthy",) if progress.confirmed else ("healthy", "undecided", "no_data")
+    window = schedule.advance_during
+    return (
+        progress.state == State.RUNNING
+        and all(verdict.verdict in fine for verdict in verdicts)
+        and freeze is None
+        and (window is None or window.is_open(now))
+    )
+
+
 def _proceed(
     schedule: Schedule,
     progress: Progress,

@@ -1,4 +1,4 @@
-"""Every way in which a rollout's state or percentage changes. Each makes exactly one event."""
+"""Every way in which a rollout's state or percentage changes, with the event that records it."""
 
 from dataclasses import replace
 from decimal import Decimal
@@ -124,6 +124,23 @@ def roll_back(schedule: Schedule, progress: Progress, now: float, actor: str, re
     )
     event = Event("rolling_back", exposed, target, reason, actor)
     return Decision(retreating, f"the store to confirm {target}%", events=(event,))
+
+
+def roll_back_again(
+    schedule: Schedule, progress: Progress, found: Decimal, now: float, actor: str, reason: str
+) -> Decision:
+    """The flag was found above its target after the rollback had been confirmed."""
+    return roll_back(schedule, replace(progress, confirmed=found), now, actor, reason)
+
+
+def doubt_rollback(progress: Progress, trouble: str) -> Decision:
+    """The store did not take the rollback. That is announced once, however often it is tried."""
+    action, waiting_for = "rollback_unconfirmed", f"the store to confirm {progress.percent}% ({trouble})"
+    if action in progress.announced:
+        return Decision(progress, waiting_for)
+    reason = f"{trouble}. Rolling back because: {progress.cause}"
+    event = Event(action, progress.retreated_from or progress.percent, progress.percent, reason)
+    return Decision(replace(progress, announced=frozenset([action])), waiting_for, events=(event,))
 
 
 def confirm_rollback(progress: Progress, percent: Decimal, now: float, keepers: tuple[str, ...]) -> Decision:

@@ -40,3 +40,9 @@ def weigh(
         read_through[guard.name] = reading.end
         verdicts.append(verdict)
     return replace(progress, evidence=evidence, read_through=read_through), verdicts
+
+
+def unchecked(schedule: Schedule, progress: Progress) -> list[Verdict]:
+    """The verdicts before the first check: each guard's limit, and no value."""
+    nothing = Reading(start=progress.since, end=progress.since, problem=("no_data", "not checked yet"))
+    return weigh(schedule, progress, {guard.name: nothing for guard in schedule.guards})[1]

@@ -20,7 +20,15 @@ def utf8(text: str) -> bytes:
 
 def _murmur3(flag_key: str, salt: str) -> Hasher:
     prefix = utf8(f"{salt}:")
-    return lambda unit_id: mmh3_32_uintdigest(prefix + unit_id.encode("utf-8", "surrogatepass")) % 10_000
+
+    def hasher(unit_id: str) -> int:
+        try:
+            encoded = unit_id.encode()
+        except UnicodeEncodeError:
+            encoded = utf8(unit_id)
+        return mmh3_32_uintdigest(prefix + encoded) % 10_000
+
+    return hasher
 
 
 def _sha256(flag_key: str, salt: str) -> Hasher:

@@ -1,15 +1,19 @@
 """A flag made ready to answer. `CompiledFlag.decide` is the only code that says who is in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from rollout_worker.evaluator.bucketing import SCHEMES
 from rollout_worker.evaluator.context import Context, attribute, unit_id
 from rollout_worker.evaluator.flag import Flag, Split
-from rollout_worker.evaluator.operators import OPERATORS, Test
+from rollout_worker.evaluator.operators import OPERATORS
 from rollout_worker.evaluator.parts import Condition
 from rollout_worker.evaluator.result import Cohort, Reason
 
-Tests = tuple[tuple[str, Test], ...]
+#: A condition's attribute, its values if it is a plain `eq` or `in`, and its whole test. The audience looks
+#: text up in those values directly, since a call costs a tenth of an evaluation.
+Test = tuple[str, frozenset[object] | None, Callable[[Context], bool]]
+Tests = tuple[Test, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,27 +69,42 @@ class CompiledFlag:
             return self.switched_off
         if self.overrides and (override := self.overrides.get(unit_id(context, None) or "")):
             return override
-        if not all_hold(self.rules, context):
-            return _OUTSIDE_AUDIENCE
-        split = self.rest
-        for match, group in self.groups:
-            if all_hold(match, context):
-                split = group
-                break
-        unit = unit_id(context, bucket_by or split.bucket_by)
-        if unit is None:
-            return split.no_id
-        return split.inside if split.bucket(unit) < split.threshold else split.outside
+        for path, wanted, holds in self.rules:
+            value = context.get(path)
+            if not (value in wanted if wanted and type(value) is str else holds(context)):
+                return _OUTSIDE_AUDIENCE
+        split = self._first_match(context) if self.groups else self.rest
+        bucket_by = bucket_by or split.bucket_by
+        unit = context.get(bucket_by or "user_id")
+        if type(unit) is not str or not unit:  # plain text, the usual case, is spared a call
+            unit = unit_id(context, bucket_by)
+            if unit is None:
+                return split.no_id
+        bucket = split.bucket  # Python 3.11 is slow to call an attribute that is not a method
+        return split.inside if bucket(unit) < split.threshold else split.outside
 
-
-def all_hold(tests: Tests, context: Context) -> bool:
-    """A missing attribute matches no operator, the negative ones included."""
-    for path, test in tests:
-        value = attribute(context, path)
-        if value is None or not test(value):
-            return False
-    return True
+    def _first_match(self, context: Context) -> CompiledSplit:
+        for match, split in self.groups:
+            for _, _, holds in match:
+                if not holds(context):
+                    break
+            else:
+                return split
+        return self.rest
 
 
 def _tests(conditions: tuple[Condition, ...]) -> Tests:
-    return tuple((each.attr, OPERATORS[each.op](each.value)) for each in conditions)
+    return tuple(map(_test, conditions))
+
+
+def _test(condition: Condition) -> Test:
+    path, test = condition.attr, OPERATORS[condition.op](condition.value)
+
+    def holds(context: Context) -> bool:
+        """A missing attribute matches no operator, the negative ones included."""
+        value = attribute(context, path)
+        return value is not None and test(value)
+
+    if condition.op not in ("eq", "in") or "." in path:
+        return path, None, holds
+    return path, frozenset(condition.value if condition.op == "in" else [condition.value]), holds

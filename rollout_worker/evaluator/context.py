@@ -29,7 +29,7 @@ def unit_id(context: Context, bucket_by: str | None) -> str | None:
         return _id_text(attribute(context, bucket_by))
     for name in ID_ATTRIBUTES:
         value = context.get(name)
-        if value is not None and (text := value if type(value) is str else _id_text(value)):
+        if value is not None and (text := _id_text(value)):
             return text
     return None
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from rollout_worker.evaluator.bucketing import SCHEMES
-from rollout_worker.evaluator.compiled import CompiledFlag, CompiledSplit, Decision, Tests, all_hold
+from rollout_worker.evaluator.compiled import CompiledFlag, CompiledSplit, Decision, Tests
 from rollout_worker.evaluator.context import ID_ATTRIBUTES, Context, attribute, unit_id
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.evaluator.parts import Condition
@@ -56,8 +56,8 @@ def _groups(compiled: CompiledFlag, context: Context, deciding: CompiledSplit) -
 def _conditions(
     group: str | None, conditions: tuple[Condition, ...], tests: Tests, context: Context
 ) -> Iterator[Entry]:
-    for condition, test in zip(conditions, tests, strict=True):
-        matched = all_hold((test,), context)
+    for condition, (_, _, holds) in zip(conditions, tests, strict=True):
+        matched = holds(context)
         actual = attribute(context, condition.attr)
         where = f"group {group}" if group else "rule"
         found = "missing" if actual is None else _show(actual)

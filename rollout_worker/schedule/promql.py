@@ -18,6 +18,8 @@ _OPERATORS = (
     (promql_parser.MatchOp.Re, "=~"),
     (promql_parser.MatchOp.NotRe, "!~"),
 )
+_ANSWER_ANYWAY = ("vector", "absent", "absent_over_time")
+_CHILDREN = ("expr", "param", "lhs", "rhs", "vector_selector")
 Matcher = tuple[str, str, str]
 
 
@@ -49,16 +51,38 @@ def split_selector(text: str) -> tuple[str, list[Matcher]]:
         )
     if parsed.matchers.or_matchers:
         raise ValueError("'or' between label matchers is not PromQL: use =~ with alternatives")
-    name, matchers = parsed.name, []
-    for matcher in parsed.matchers.matchers:
+    name, matchers = _taken_apart(parsed)
+    if not name:
+        raise ValueError("the selector needs one metric name")
+    return name, matchers
+
+
+def _taken_apart(selector: promql_parser.VectorSelector) -> tuple[str | None, list[Matcher]]:
+    name, matchers = selector.name, []
+    for matcher in selector.matchers.matchers:
         operator = next(sign for known, sign in _OPERATORS if known == matcher.op)
         if (matcher.name, operator) == ("__name__", "="):
             name = matcher.value
         else:
             matchers.append((matcher.name, operator, matcher.value))
-    if not name:
-        raise ValueError("the selector needs one metric name")
     return name, matchers
+
+
+def required_selectors(text: str) -> list[str]:
+    """The series that a query reads. Empty when it is written to give an answer without any."""
+    found, waiting = [], [_parse(text)]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, promql_parser.Call) and node.func.name in _ANSWER_ANYWAY:
+            return []
+        if isinstance(node, promql_parser.VectorSelector):
+            name, matchers = _taken_apart(node)
+            if not name:
+                return []
+            found.append(join_selector(name, matchers))
+        waiting += [child for part in _CHILDREN if (child := getattr(node, part, None)) is not None]
+        waiting += getattr(node, "args", [])
+    return sorted(set(found))
 
 
 def split_matchers(text: str) -> list[Matcher]:

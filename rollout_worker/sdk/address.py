@@ -38,6 +38,8 @@ def _configured_url() -> str:
     try:
         settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (FileNotFoundError, NotADirectoryError):
+        if os.environ.get("ROLLOUT_CONFIG"):
+            raise SourceError(f"ROLLOUT_CONFIG names {path}, which does not exist") from None
         return ""
     except (OSError, ValueError):
         raise SourceError(f"{path} cannot be read as TOML") from None

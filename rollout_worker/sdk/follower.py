@@ -32,8 +32,11 @@ class Follower:
 
     def wait_for_first_look(self, timeout: float) -> None:
         """Until the source has answered or failed."""
-        if not self._looked.wait(timeout) and timeout:
-            log.warning("no answer from %s after %gs: flags are off until there is one", self._name, timeout)
+        if not self._looked.wait(timeout):
+            if timeout:
+                log.warning("no answer from %s after %gs: every flag is off for now", self._name, timeout)
+        elif not self._catalog.revision and not self._trouble:
+            log.warning("%s has no flags yet: every flag is off until it does", self._name)
 
     def stop(self) -> None:
         _running.discard(self)

@@ -51,13 +51,15 @@ class Receiver:
     Replies put in `queue` go first, once each. While `outage` is set, it is the only other reply.
     """
 
-    def __init__(self, reply=None):
+    def __init__(self, reply=None, tls=None):
         self.reply, self.outage, self.queue, self.requests = reply or Reply(), None, deque(), []
         self.lock, self.stopping = threading.RLock(), threading.Event()
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._server.receiver = self
         self._thread = threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        if tls:
+            self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self._server.server_port}"
 
     def answer(self, request):
         return self.reply

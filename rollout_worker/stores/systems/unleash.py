@@ -117,7 +117,7 @@ class Unleash:
                 "stickiness": strategy.parameters.stickiness,
                 "variants": ", ".join(f"{v.name} {v.weight} by {v.stickiness}" for v in strategy.variants),
             },
-            problems=(*self._flag_problems(flag, found), *_strategy_problems(strategy, others)),
+            problems=(*_flag_problems(flag, found), *_strategy_problems(strategy, others)),
             keepers=tuple(_keepers(found.environment, others)) if on else (),
             anchor=strategy.id,
         )
@@ -167,17 +167,6 @@ class Unleash:
             _Environment(name=self._options.environment, enabled=False, strategies=found), archived=True
         )
 
-    def _flag_problems(self, flag: str, found: _Flag) -> Iterator[str]:
-        if found.archived:
-            yield (
-                f"{flag} is archived, or is not in project {self._options.project}:"
-                f" revive it in Unleash, or correct stores.{self._name}.project"
-            )
-        elif not found.environment.enabled:
-            yield f"{flag} is off in {found.environment.name}: set its strategy to 0%, then switch it on"
-        for parent in found.parents:
-            yield f"{flag} depends on {parent.feature}, which also decides who is in: remove the dependency"
-
 
 def _choose(flag: str, environment: _Environment, group: str | None) -> _Strategy:
     where = f"{flag} in {environment.name}"
@@ -196,6 +185,15 @@ def _choose(flag: str, environment: _Environment, group: str | None) -> _Strateg
         f"{where} has {len(candidates)} gradual rollout strategies: set `group` in the schedule to the title"
         f" or id of one of {listed}"
     )
+
+
+def _flag_problems(flag: str, found: _Flag) -> Iterator[str]:
+    if found.archived:
+        yield f"{flag} is archived: revive it in Unleash"
+    elif not found.environment.enabled:
+        yield f"{flag} is off in {found.environment.name}: set its strategy to 0%, then switch it on"
+    for parent in found.parents:
+        yield f"{flag} depends on {parent.feature}, which also decides who is in: remove the dependency"
 
 
 def _strategy_problems(strategy: _Strategy, others: list[_Strategy]) -> Iterator[str]:

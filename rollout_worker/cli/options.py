@@ -1,0 +1,48 @@
+"""What several commands take."""
+
+import getpass
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rollout_worker.cli.output import warn
+from rollout_worker.errors import BadInput
+from rollout_worker.schedule.load import load_schedule
+from rollout_worker.schedule.model import Schedule
+from rollout_worker.service.runtime import Runtime
+from rollout_worker.settings import load_settings
+from rollout_worker.units import parse_time
+
+ROLLED_BACK = 3
+
+Json = Annotated[bool, typer.Option("--json", help="Put one JSON document on stdout.")]
+Reason = Annotated[str, typer.Option(help="Why, for the audit log.")]
+FlagName = Annotated[str, typer.Argument(metavar="FLAG", show_default=False)]
+AnyFlag = Annotated[str | None, typer.Argument(metavar="[FLAG]", show_default=False)]
+ScheduleFile = Annotated[Path, typer.Argument(metavar="SCHEDULE", help="A YAML or JSON file.", show_default=False)]
+
+
+def open_runtime() -> Runtime:
+    return Runtime(load_settings())
+
+
+def actor(runtime: Runtime) -> str:
+    try:
+        return runtime.settings.actor or getpass.getuser()
+    except (KeyError, OSError):
+        return "unknown"
+
+
+def schedule_in(path: Path) -> Schedule:
+    schedule, warnings = load_schedule(path)
+    warn(*warnings)
+    return schedule
+
+
+def moment(option: str, text: str) -> float:
+    try:
+        return parse_time(text, time.time())
+    except ValueError as error:
+        raise BadInput(f"{option}: {error}") from None

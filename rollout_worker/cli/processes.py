@@ -1,0 +1,117 @@
+"""The commands that stay up."""
+
+import contextlib
+import logging
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from typing import Annotated
+
+import typer
+
+from rollout_worker.cli.options import open_runtime
+from rollout_worker.cli.output import note, say, warn
+from rollout_worker.errors import Failure
+from rollout_worker.logs import start_logging
+from rollout_worker.service.deliver import deliver_all
+from rollout_worker.service.health import workers_on
+from rollout_worker.service.runtime import Runtime
+from rollout_worker.service.status import fleet, live_flags
+
+log = logging.getLogger(__name__)
+
+Host = Annotated[str | None, typer.Option(help="Default 127.0.0.1. Any other address needs tokens.")]
+Port = Annotated[int | None, typer.Option(min=0, max=65535, help="Default 8321; 0 picks a free one.")]
+
+
+def up(host: Host = None, port: Port = None) -> None:
+    """Worker, scheduler and web page together, until stopped."""
+    _stay_up("rollout up", work=True, listen=(host, port))
+
+
+def worker() -> None:
+    """A Celery worker with its own scheduler. Any number may run."""
+    _stay_up("rollout worker", work=True, listen=None)
+
+
+def serve(host: Host = None, port: Port = None) -> None:
+    """The web page and the API. Any number may run."""
+    _stay_up("rollout serve", work=False, listen=(host, port))
+
+
+def health() -> None:
+    """Exit 0 if a worker on this machine is alive. For container health checks."""
+    with open_runtime() as runtime:
+        alive = workers_on(runtime, socket.gethostname())
+    if not alive:
+        raise Failure("no worker on this machine has run a task of late")
+    say(f"workers alive on this machine: {alive}")
+
+
+def demo(keep: Annotated[bool, typer.Option("--keep", help="Keep the page up afterwards.")] = False) -> None:
+    """A sample service, real traffic and a real Prometheus: one ramp completes, one rolls back."""
+    from rollout_worker.cli.demo import show_demo
+
+    with stop_signal() as stop:
+        show_demo(stop, keep)
+
+
+@contextlib.contextmanager
+def stop_signal() -> Iterator[threading.Event]:
+    """Set by Ctrl-C, SIGTERM or a closed terminal. A signal that is ignored, as under nohup, stays so."""
+    stop = threading.Event()
+    numbers = [number for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if _heeded(number)]
+    # From another thread, since the interrupted one may hold the event's lock.
+    before = [signal.signal(number, lambda *_: threading.Thread(target=stop.set).start()) for number in numbers]
+    try:
+        yield stop
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+
+
+def leave(runtime: Runtime, resume_with: str) -> None:
+    """If this was the last worker: sends what notifications it can, and says what is left unguarded."""
+    try:
+        if fleet(runtime).workers:
+            return
+        if flags := live_flags(runtime):
+            names = ", ".join(flags[:5]) + (f" and {len(flags) - 5} more" if len(flags) > 5 else "")
+            warn(f"UNGUARDED: nothing is watching {names} now. To resume: {resume_with}")
+        send_notifications(runtime)
+    except Failure as error:
+        warn(f"rollouts may be unguarded now ({error}). To resume: {resume_with}")
+
+
+def send_notifications(runtime: Runtime) -> None:
+    """With no worker alive, nothing else would."""
+    if runtime.settings.notifiers and (waiting := deliver_all(runtime)):
+        note(f"{waiting} notification(s) could not be sent yet: the next worker will try again.")
+
+
+def _heeded(number: signal.Signals) -> bool:
+    return number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN
+
+
+def _stay_up(command: str, work: bool, listen: tuple[str | None, int | None] | None) -> None:
+    with open_runtime() as runtime, stop_signal() as stop, contextlib.ExitStack() as parts:
+        settings, checks = runtime.settings, list[Callable[[], None]]()
+        start_logging(settings.log_format, settings.log_level)
+        runtime.open_all()
+        if listen:
+            from rollout_worker.web.server import serving
+
+            host, port = listen
+            server = parts.enter_context(serving(runtime, host or settings.host, settings.port if port is None else port))
+            checks.append(server.assert_alive)
+            log.info("the page is at %s", server.url)
+        if work:
+            from rollout_worker.worker.node import working
+
+            parts.callback(leave, runtime, command)
+            checks.append(parts.enter_context(working(runtime)))
+            log.info("worker started on %s", runtime.database.name)
+        while not stop.wait(1):
+            for assert_alive in checks:
+                assert_alive()

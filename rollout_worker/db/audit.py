@@ -1,0 +1,161 @@
+"""The audit log. Each entry's hash covers its content and the hash before it."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from sqlalchemy import Select, func, insert, select, update
+
+from rollout_worker.db.database import Change, Database
+from rollout_worker.db.tables import audit, head
+from rollout_worker.units import json_number, plain, say_time
+
+_PAGE = 2000
+
+
+class Entry(NamedTuple):
+    """As stored. The hash is taken over the fields before it, in this order."""
+
+    id: int
+    at_ms: int
+    flag: str | None
+    rollout: int | None
+    action: str
+    actor: str
+    from_percent: str | None
+    to_percent: str | None
+    reason: str
+    evidence: str
+    hash: str = ""
+
+    def chained(self, previous_hash: str) -> str:
+        return hashlib.sha256(json.dumps([previous_hash, *self[:-1]], default=repr).encode()).hexdigest()
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "at": say_time(self.at_ms / 1000, "milliseconds"),
+            "flag": self.flag,
+            "rollout": self.rollout,
+            "action": self.action,
+            "actor": self.actor,
+            "from_percent": _number(self.from_percent),
+            "to_percent": _number(self.to_percent),
+            "reason": self.reason,
+            "hash": self.hash,
+        }
+
+    def document(self) -> dict[str, Any]:
+        return {**self.summary(), "evidence": json.loads(self.evidence)}
+
+    def json_text(self) -> str:
+        """The document, without taking its evidence apart only to put it together again."""
+        return f'{json.dumps(self.summary())[:-1]}, "evidence": {self.evidence}}}'
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filter:
+    flag: str | None = None
+    rollout: int | None = None
+    action: str | None = None
+    actor: str | None = None
+    since: float | None = None
+    until: float | None = None
+    after: int = 0
+
+
+@dataclass(frozen=True)
+class Verification:
+    entries: int
+    hash: str
+    fault: str | None = None
+
+
+def append(
+    change: Change,
+    action: str,
+    actor: str,
+    reason: str,
+    *,
+    flag: str | None = None,
+    rollout: int | None = None,
+    percents: tuple[Decimal | None, Decimal | None] = (None, None),
+    evidence: Sequence[dict[str, Any]] = (),
+) -> Entry:
+    entries, last_hash = change.connection.execute(select(head.c.audit_entries, head.c.audit_hash)).one()
+    before, after = (None if percent is None else plain(percent) for percent in percents)
+    at_ms, proof = round(change.now * 1000), json.dumps(evidence, allow_nan=False)
+    entry = Entry(entries + 1, at_ms, flag, rollout, action, actor, before, after, reason, proof)
+    entry = entry._replace(hash=entry.chained(last_hash))
+    change.connection.execute(insert(audit), entry._asdict())
+    change.connection.execute(update(head), {"audit_entries": entry.id, "audit_hash": entry.hash})
+    return entry
+
+
+def entries(database: Database, wanted: Filter) -> Iterator[Entry]:
+    """Oldest first, a page at a time, holding no connection in between."""
+    after = wanted.after
+    if wanted.since is not None and wanted.flag is None:
+        with database.read() as connection:
+            # "+ 0" makes both databases use the index on time, instead of walking the log from its start.
+            first = connection.scalar(select(func.min(audit.c.id + 0)).where(audit.c.at_ms >= _ms(wanted.since)))
+        if first is None:
+            return
+        after = max(after, first - 1)
+    while True:
+        with database.read() as connection:
+            query = _matching(wanted).where(audit.c.id > after).order_by(audit.c.id).limit(_PAGE)
+            page = [Entry(*row) for row in connection.execute(query)]
+        yield from page
+        if len(page) < _PAGE:
+            return
+        after = page[-1].id
+
+
+def newest(database: Database, wanted: Filter, most: int) -> list[Entry]:
+    """Newest first."""
+    with database.read() as connection:
+        return [Entry(*row) for row in connection.execute(_matching(wanted).order_by(audit.c.id.desc()).limit(most))]
+
+
+def verify(database: Database) -> Verification:
+    with database.read() as connection:
+        expected, head_hash = connection.execute(select(head.c.audit_entries, head.c.audit_hash)).one()
+    count, last_hash = 0, ""
+    for entry in entries(database, Filter(after=-(2**62))):
+        if entry.id != count + 1:
+            return Verification(count, last_hash, f"entry {count + 1} is missing or out of place")
+        if entry.hash != entry.chained(last_hash) or (entry.id == expected and entry.hash != head_hash):
+            return Verification(count, last_hash, f"entry {entry.id} was changed")
+        count, last_hash = entry.id, entry.hash
+    with database.read() as connection:  # the log may have grown meanwhile
+        at_most = connection.execute(select(head.c.audit_entries)).scalar_one()
+    if count < expected:
+        return Verification(count, last_hash, f"entries {count + 1} to {expected}, the newest, are missing")
+    if count > at_most:
+        return Verification(count, last_hash, f"entries after {at_most} were not written by rollout-worker")
+    return Verification(count, last_hash)
+
+
+def _matching(wanted: Filter) -> Select[*tuple[Any, ...]]:
+    query = select(*(audit.c[name] for name in Entry._fields))
+    for name in ("flag", "rollout", "action", "actor"):
+        if getattr(wanted, name) is not None:
+            query = query.where(audit.c[name] == getattr(wanted, name))
+    # "+ 0" keeps a page on the index that gives its order.
+    if wanted.since is not None:
+        query = query.where(audit.c.at_ms + 0 >= _ms(wanted.since))
+    if wanted.until is not None:
+        query = query.where(audit.c.at_ms + 0 <= _ms(wanted.until))
+    return query
+
+
+def _ms(moment: float) -> int:
+    return round(moment * 1000)
+
+
+def _number(percent: str | None) -> int | float | None:
+    return None if percent is None else json_number(Decimal(percent))

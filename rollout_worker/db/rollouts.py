@@ -1,0 +1,177 @@
+"""Rollout rows. Every save is a compare-and-set on the version, so a late or repeated task does nothing."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter
+from sqlalchemy import Connection, Row, Select, bindparam, func, insert, select, update
+
+from rollout_worker.db.tables import head, rollouts
+from rollout_worker.engine.progress import Progress, State
+from rollout_worker.errors import NotFound
+from rollout_worker.guards.verdict import Verdict
+from rollout_worker.schedule.model import Schedule, from_saved
+from rollout_worker.spelling import nearest
+
+_PROGRESS = TypeAdapter(Progress)
+_VERDICTS = TypeAdapter(list[Verdict])
+_LATEST = select(rollouts).where(rollouts.c.flag == bindparam("flag"), rollouts.c.latest)
+_AT_VERSION = (rollouts.c.id == bindparam("row"), rollouts.c.version == bindparam("seen"))
+_WITH_FREEZE = select(rollouts, select(head.c.freeze_reason).scalar_subquery().label("freeze_reason"))
+_CLAIMED = _WITH_FREEZE.where(*_AT_VERSION)
+_SAVE = update(rollouts).where(*_AT_VERSION)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Rollout:
+    """One attempt at ramping a flag."""
+
+    id: int = 0
+    version: int = 0
+    schedule: Schedule
+    progress: Progress
+    fingerprint: dict[str, str]
+    verdicts: Sequence[Verdict] = ()
+    waiting_for: str | None = None
+    waiting_until: float | None = None
+    started_at: float
+    checked_at: float | None = None
+    #: When a worker should look at it next; None when none ever need.
+    due_at: float | None = None
+    #: How long after being claimed it falls due again, should the task be lost.
+    lease: float = 0.0
+
+    @property
+    def flag(self) -> str:
+        return self.schedule.flag
+
+
+class Claim(NamedTuple):
+    rollout: int
+    version: int
+    due_at: float
+
+
+class Outline(NamedTuple):
+    """Enough to put a rollout in its place in a list of thousands."""
+
+    flag: str
+    state: State
+    troubled: bool
+    retreated_at: float | None
+
+
+def add(connection: Connection, rollout: Rollout) -> Rollout:
+    earlier = update(rollouts).where(rollouts.c.flag == rollout.flag, rollouts.c.latest)
+    connection.execute(earlier.values(latest=False, due_at=None, version=rollouts.c.version + 1))
+    fixed = {"flag": rollout.flag, "schedule": rollout.schedule.saved(), "started_at": rollout.started_at}
+    adding = insert(rollouts).values(**fixed, **_changing(rollout), latest=True).returning(rollouts.c.id)
+    return replace(rollout, id=connection.execute(adding).scalar_one())
+
+
+def save(connection: Connection, rollout: Rollout, *, with_schedule: bool = False) -> Rollout | None:
+    """None if someone else has saved it since it was read."""
+    saved = replace(rollout, version=rollout.version + 1)
+    values = {**_changing(saved), "row": rollout.id, "seen": rollout.version}
+    if with_schedule:
+        values["schedule"] = rollout.schedule.saved()
+    return saved if connection.execute(_SAVE, values).rowcount else None
+
+
+def latest(connection: Connection, flag: str, *, lock: bool = False) -> Rollout | None:
+    row = connection.execute(_LATEST.with_for_update() if lock else _LATEST, {"flag": flag}).first()
+    return _rollout(row) if row else None
+
+
+def require(connection: Connection, flag: str, *, lock: bool = False) -> Rollout:
+    if flag.isprintable() and (rollout := latest(connection, flag, lock=lock)):
+        return rollout
+    near = nearest(flag, connection.scalars(select(rollouts.c.flag).where(rollouts.c.latest)))
+    raise NotFound(f"there is no rollout of {flag!r}" + (f": did you mean {near}?" if near else ""))
+
+
+def claimed(connection: Connection, claim: Claim) -> tuple[Rollout, str | None] | None:
+    """The rollout and the reason of any freeze; None if it has moved on since the claim."""
+    row = connection.execute(_CLAIMED, {"row": claim.rollout, "seen": claim.version}).first()
+    return (_rollout(row), row.freeze_reason) if row else None
+
+
+def claim_due(connection: Connection, now: float, most: int, rolling_back: bool) -> list[Claim]:
+    due = _due(now, rolling_back).order_by(rollouts.c.due_at).limit(most).with_for_update(skip_locked=True)
+    claims = [Claim(*row) for row in connection.execute(due)]
+    if claims:
+        chosen = rollouts.c.id.in_([claim.rollout for claim in claims])
+        connection.execute(update(rollouts).where(chosen).values(due_at=rollouts.c.lease + now))
+    return claims
+
+
+def any_due(connection: Connection, now: float, rolling_back: bool) -> bool:
+    return connection.execute(_due(now, rolling_back).limit(1)).first() is not None
+
+
+def _due(now: float, rolling_back: bool) -> Select[int, int, float]:
+    due = select(rollouts.c.id, rollouts.c.version, rollouts.c.due_at).where(rollouts.c.due_at <= now)
+    retreating = rollouts.c.state == State.ROLLING_BACK.value
+    return due.where(retreating if rolling_back else ~retreating)
+
+
+def outline(rollout: Rollout) -> Outline:
+    progress = rollout.progress
+    return Outline(rollout.flag, progress.state, bool(progress.announced), progress.retreated_at)
+
+
+def overview(connection: Connection) -> list[Outline]:
+    """Of each flag's latest rollout, newest first."""
+    query = select(*(rollouts.c[name] for name in Outline._fields)).where(rollouts.c.latest)
+    rows = connection.execute(query.order_by(rollouts.c.id.desc()))
+    return [Outline(flag, State(state), *rest) for flag, state, *rest in rows]
+
+
+def several(connection: Connection, flags: Sequence[str]) -> list[Rollout]:
+    found = {}
+    for first in range(0, len(flags), 1000):  # a statement's parameters are limited
+        query = select(rollouts).where(rollouts.c.latest, rollouts.c.flag.in_(flags[first : first + 1000]))
+        found |= {row.flag: _rollout(row) for row in connection.execute(query)}
+    return [found[flag] for flag in flags]
+
+
+def count_by_state(connection: Connection) -> dict[State, int]:
+    """Of every attempt ever made."""
+    rows = connection.execute(select(rollouts.c.state, func.count()).group_by(rollouts.c.state))
+    return dict.fromkeys(State, 0) | {State(state): count for state, count in rows}
+
+
+def _changing(rollout: Rollout) -> dict[str, Any]:
+    return {
+        "version": rollout.version,
+        "state": rollout.progress.state.value,
+        "troubled": bool(rollout.progress.announced),
+        "retreated_at": rollout.progress.retreated_at,
+        "progress": _PROGRESS.dump_json(rollout.progress).decode(),
+        "fingerprint": json.dumps(rollout.fingerprint),
+        "verdicts": _VERDICTS.dump_json(list(rollout.verdicts)).decode(),
+        "waiting_for": rollout.waiting_for,
+        "waiting_until": rollout.waiting_until,
+        "checked_at": rollout.checked_at,
+        "due_at": rollout.due_at,
+        "lease": rollout.lease,
+    }
+
+
+def _rollout(row: Row[Any]) -> Rollout:
+    return Rollout(
+        id=row.id,
+        version=row.version,
+        schedule=from_saved(row.schedule),
+        progress=_PROGRESS.validate_json(row.progress),
+        fingerprint=json.loads(row.fingerprint),
+        verdicts=_VERDICTS.validate_json(row.verdicts),
+        waiting_for=row.waiting_for,
+        waiting_until=row.waiting_until,
+        started_at=row.started_at,
+        checked_at=row.checked_at,
+        due_at=row.due_at,
+        lease=row.lease,
+    )

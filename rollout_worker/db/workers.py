@@ -1,0 +1,38 @@
+"""Which workers are alive."""
+
+from typing import NamedTuple
+
+from sqlalchemy import Connection, delete, func, insert, select, update
+
+from rollout_worker.db.tables import workers
+
+#: A worker that has run no task for this many seconds is taken for dead.
+SILENCE = 10.0
+
+
+class Pulse(NamedTuple):
+    alive: int
+    last_seen: float | None
+    #: The worst lateness of a check that a live worker has reported of late.
+    lateness: float
+
+
+def report(connection: Connection, name: str, now: float, lateness: float) -> None:
+    values = {"seen_at": now, "lateness": lateness}
+    if not connection.execute(update(workers).where(workers.c.name == name).values(values)).rowcount:
+        connection.execute(insert(workers).values(name=name, **values))
+
+
+def leave(connection: Connection, name: str) -> None:
+    connection.execute(delete(workers).where(workers.c.name == name))
+
+
+def pulse(connection: Connection, now: float, prefix: str = "") -> Pulse:
+    alive = (workers.c.seen_at > now - SILENCE) & workers.c.name.startswith(prefix, autoescape=True)
+    query = select(func.count().filter(alive), func.max(workers.c.seen_at), func.max(workers.c.lateness).filter(alive))
+    count, last_seen, lateness = connection.execute(query).one()
+    return Pulse(count, last_seen, lateness or 0.0)
+
+
+def prune(connection: Connection, before: float) -> None:
+    connection.execute(delete(workers).where(workers.c.seen_at < before))

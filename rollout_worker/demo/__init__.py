@@ -1,0 +1,1 @@
+"""A sample service, its traffic and its Prometheus."""

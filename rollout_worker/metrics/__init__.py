@@ -1,0 +1,1 @@
+"""Builds queries and reads Prometheus. It never judges."""

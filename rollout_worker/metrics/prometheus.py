@@ -1,0 +1,143 @@
+"""Prometheus's query API, with every way of failing turned into one error that says why."""
+
+import os
+import threading
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import requests
+from prometheus_api_client import PrometheusConnect
+from urllib3.util.retry import Retry
+
+from rollout_worker.errors import Failure
+from rollout_worker.outbound.http import quotable
+from rollout_worker.settings import Settings
+
+# Thanos and VictoriaMetrics otherwise answer with what they could reach. Prometheus ignores these.
+_COMPLETE = {"partial_response": "false", "deny_partial_response": "1", "nocache": "1"}
+
+
+class QueryFailed(Failure):
+    """No complete answer. The message holds no secret."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    labels: dict[str, str]
+    value: float
+
+
+class Prometheus:
+    def __init__(self, settings: Settings) -> None:
+        parts = urlsplit(settings.prometheus_url.get_secret_value())
+        self.url = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
+        self._settings = settings
+        self._headers = {name: value.get_secret_value() for name, value in settings.prometheus_headers.items()}
+        self._secrets = list(self._headers.values())
+        if settings.prometheus_token:
+            self._secrets.append(settings.prometheus_token.get_secret_value())
+            self._headers["Authorization"] = f"Bearer {self._secrets[-1]}"
+        self._auth = None
+        if user := settings.prometheus_username or unquote(parts.username or ""):
+            password = settings.prometheus_password.get_secret_value() or unquote(parts.password or "")
+            self._auth = (user.encode(), password.encode())
+            self._secrets.append(password)
+        self._local = threading.local()
+        self._clients: list[PrometheusConnect] = []
+
+    def instant(self, query: str, at: float) -> list[Sample]:
+        result = self._ask("custom_query", query, params={**_COMPLETE, "time": f"{at:.3f}"})
+        try:
+            if result and not isinstance(result[0], dict):  # a scalar comes as a bare time and value
+                return [Sample({}, float(result[1]))]
+            return [Sample(dict(series["metric"]), float(series["value"][1])) for series in result]
+        except (LookupError, TypeError, ValueError):
+            raise _unreadable(result) from None
+
+    def over(self, query: str, start: float, step: float, points: int) -> list[list[Sample]]:
+        """What `instant` would give at each of the times start, start + step and so on."""
+        end = start + step * (points - 1)
+        # The client rounds its own start and end to whole seconds.
+        params = {**_COMPLETE, "start": f"{start:.3f}", "end": f"{end:.3f}"}
+        moment = datetime.fromtimestamp(start, UTC)
+        result = self._ask("custom_query_range", query, moment, moment, f"{step:.3f}", params=params)
+        answers: list[list[Sample]] = [[] for _ in range(points)]
+        try:
+            for series in result:
+                for at, value in series["values"]:
+                    answers[round((at - start) / step)].append(Sample(series["metric"], float(value)))
+        except (LookupError, TypeError, ValueError):
+            raise _unreadable(result) from None
+        return answers
+
+    def metric_names(self) -> list[str]:
+        return [str(name) for name in self._ask("get_label_values", "__name__", params={})]
+
+    def close(self) -> None:
+        while self._clients:
+            self._clients.pop().close()
+
+    def _ask(self, method: str, *arguments: Any, params: dict[str, str]) -> Any:
+        timeout = self._settings.prometheus_timeout
+        try:
+            return getattr(self._client(), method)(*arguments, params=params)
+        except requests.exceptions.SSLError:
+            cause = "TLS failed; a private CA goes in ROLLOUT_PROMETHEUS_CA_FILE"
+        except requests.RequestException as error:
+            timed_out = isinstance(error, requests.Timeout) or "timed out" in str(error)
+            cause = f"no answer in {timeout:g}s" if timed_out else f"no connection ({type(error).__name__})"
+        except UnicodeError:
+            cause = "a header holds a character that HTTP does not allow"
+        raise QueryFailed(f"Prometheus at {self.url}: {cause}")
+
+    def _client(self) -> PrometheusConnect:
+        """One a thread, since a session's connection pool is small."""
+        if not hasattr(self._local, "client"):
+            session = requests.Session()
+            # The environment is read here, once, instead of at every request.
+            session.trust_env = False
+            session.proxies = requests.utils.get_environ_proxies(self.url)
+            authority = self._settings.prometheus_ca_file or os.environ.get("REQUESTS_CA_BUNDLE")
+            session.verify = str(authority) if authority else True
+            session.hooks["response"].append(self._inspect)
+            self._local.client = PrometheusConnect(
+                self.url,
+                headers=self._headers,
+                auth=self._auth,
+                retry=Retry(0, respect_retry_after_header=False),
+                session=session,
+                timeout=self._settings.prometheus_timeout,
+            )
+            self._clients.append(self._local.client)
+        return self._local.client
+
+    def _inspect(self, response: requests.Response, **_: Any) -> None:
+        """The client drops warnings and buries the status, so the answer is looked at before it is."""
+        try:
+            body = response.json()
+        except (ValueError, RecursionError):
+            body = None
+        body = body if isinstance(body, dict) else {}
+        data = body.get("data")
+        if "/api/v1/label/" not in response.url.partition("?")[0]:
+            data = data.get("result") if isinstance(data, dict) else None
+        if response.status_code != 200:
+            cause = f"HTTP {response.status_code} {response.reason}: {body.get('error') or response.text}"
+        elif body.get("status") != "success" or not isinstance(data, list):
+            cause = f"not a query result: {body.get('error') or response.text}"
+        elif body.get("warnings") or body.get("isPartial"):
+            cause = f"the answer may be partial: {body.get('warnings') or 'some storage nodes are down'}"
+        else:
+            return
+        raise QueryFailed(f"Prometheus at {self.url}: {quotable(cause, self._secrets).removesuffix(':')}")
+
+
+def _unreadable(result: list[Any]) -> QueryFailed:
+    keys = {key for series in result if isinstance(series, dict) for key in series}
+    if keys & {"histogram", "histograms"}:
+        return QueryFailed("the query gives native histograms, not numbers: wrap it in histogram_quantile()")
+    if "values" in keys:
+        return QueryFailed("the query gives a range of samples, not a value: wrap it in max_over_time()")
+    return QueryFailed("Prometheus answered with something that is not a list of numbers")

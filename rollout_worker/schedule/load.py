@@ -1,0 +1,94 @@
+"""Reads a schedule file, following `extends` and filling in `preset`."""
+
+from pathlib import Path
+from typing import Any
+
+from rollout_worker.errors import BadInput
+from rollout_worker.files.parse import Notes, parse_file
+from rollout_worker.files.tree import InvalidFile, Items, Mistake, Place, Table
+from rollout_worker.files.validate import validate
+from rollout_worker.schedule.model import Schedule
+from rollout_worker.schedule.presets import PRESETS
+from rollout_worker.spelling import suggest
+
+LONGEST_CHAIN = 10
+
+
+def load_schedule(path: Path) -> tuple[Schedule, list[str]]:
+    """The schedule and any warnings. Raises BadInput with every mistake at once."""
+    notes = Notes()
+    tree = _extended(path, (), notes)
+    schedule = validate(Schedule, tree, notes.mistakes, other_keys=("preset", "extends"))
+    if schedule is None or notes.mistakes:
+        raise InvalidFile(notes.mistakes)
+    return schedule, notes.warnings
+
+
+def json_schema() -> dict[str, Any]:
+    schema = Schedule.model_json_schema()
+    schema["properties"] |= {
+        "preset": {"enum": list(PRESETS), "description": "Ready-made steps, instead of steps."},
+        "extends": {"type": "string", "description": "A file to start from, relative to this one."},
+    }
+    required = [key for key in schema.pop("required") if key != "steps"]
+    schema["anyOf"] = [{"required": keys} for keys in ([*required, "steps"], [*required, "preset"], ["extends"])]
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+
+
+def _extended(path: Path, chain: tuple[Path, ...], notes: Notes) -> Table:
+    tree = parse_file(path, notes)
+    if not isinstance(tree, Table):
+        raise InvalidFile([Mistake(Place(path, 1), "a schedule is a set of keys: flag, steps and guards")])
+    tree.pop("$schema", None)
+    _fill_preset(tree, notes)
+    if "extends" not in tree:
+        return tree
+    name, place, chain = tree.pop("extends"), tree.places["extends"], (*chain, path.resolve())
+    try:
+        if not isinstance(name, str):
+            raise BadInput("expected the name of one file")
+        base = path.parent / name.replace("\\", "/")
+        if not _is_file(base):
+            raise BadInput(f"there is no file {base}")
+        if base.resolve() in chain:
+            raise BadInput(f"{name} leads back to this file")
+        if len(chain) > LONGEST_CHAIN:
+            raise BadInput(f"more than {LONGEST_CHAIN} files extend one another")
+    except BadInput as error:
+        raise InvalidFile([*notes.mistakes, Mistake(place, f"extends: {error}")]) from None
+    return _merged(_extended(base, chain, notes), tree)
+
+
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:
+        return False
+
+
+def _fill_preset(tree: Table, notes: Notes) -> None:
+    if "preset" not in tree:
+        return
+    name, place = str(tree.pop("preset")), tree.places["preset"]
+    if "steps" in tree:
+        notes.mistakes.append(Mistake(place, "give steps or preset, not both"))
+        return
+    if name not in PRESETS:
+        notes.mistakes.append(Mistake(place, f"unknown preset {name!r}{suggest(name, PRESETS)}"))
+    tree.put("steps", PRESETS.get(name, PRESETS["standard"]), place)
+
+
+def _merged(base: Table, own: Table) -> Table:
+    """A file's keys replace its base's. Its guards are added, each replacing any of the same name."""
+    inherited, added = base.get("guards"), own.get("guards")
+    if isinstance(inherited, Items) and isinstance(added, Items):
+        names = [guard.get("name") for guard in added if isinstance(guard, Table)]
+        own["guards"] = guards = Items(added.place)
+        for guard, place in zip(inherited, inherited.places, strict=True):
+            if not isinstance(guard, Table) or guard.get("name") not in names:
+                guards.put(guard, place)
+        for guard, place in zip(added, added.places, strict=True):
+            guards.put(guard, place)
+    for key in [key for key in base if key not in own]:
+        own.put(key, base[key], base.places[key])
+    return own

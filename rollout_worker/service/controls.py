@@ -1,0 +1,142 @@
+"""What a person can do to a rollout. All of it goes through SQL and the store: no broker, no worker."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from decimal import Decimal
+
+from sqlalchemy import update
+
+from rollout_worker.db import audit, rollouts
+from rollout_worker.db.database import Change
+from rollout_worker.db.rollouts import Rollout
+from rollout_worker.db.tables import head
+from rollout_worker.engine import transitions
+from rollout_worker.engine.progress import Decision, State
+from rollout_worker.errors import Conflict
+from rollout_worker.service import reconcile
+from rollout_worker.service.record import record, storable
+from rollout_worker.service.runtime import Runtime
+from rollout_worker.service.status import live_flags
+
+_NO_REASON = "no reason given"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rollout: Rollout
+    #: False when it was so already.
+    changed: bool
+    #: What kept a rollback from being confirmed.
+    trouble: Exception | None = None
+
+
+def pause(runtime: Runtime, flag: str, actor: str, reason: str = "") -> Outcome:
+    return _act(runtime, flag, lambda rollout, now: pausing(rollout, now, actor, reason))
+
+
+def pausing(rollout: Rollout, now: float, actor: str, reason: str) -> Decision | None:
+    if _guarded_state(rollout) == State.PAUSED:
+        return None
+    return transitions.pause(rollout.progress, now, storable(actor), storable(reason) or _NO_REASON)
+
+
+def resume(runtime: Runtime, flag: str, actor: str, reason: str = "") -> Outcome:
+    def resuming(rollout: Rollout, now: float) -> Decision | None:
+        if _guarded_state(rollout) != State.PAUSED:
+            return None
+        return transitions.resume(rollout.progress, now, storable(actor), storable(reason) or _NO_REASON)
+
+    return _act(runtime, flag, resuming)
+
+
+def approve(runtime: Runtime, flag: str, actor: str, reason: str = "", step: Decimal | None = None) -> Outcome:
+    """With `step`, only if that is the step waiting, so that an old page cannot open a later gate."""
+
+    def approving(rollout: Rollout, _: float) -> Decision:
+        decision = transitions.approve(rollout.schedule, rollout.progress, storable(actor), storable(reason))
+        if step not in (None, decision.progress.approved):
+            raise Conflict(f"{flag} awaits approval for {decision.progress.approved}%, not {step}%")
+        return decision
+
+    return _act(runtime, flag, approving)
+
+
+def roll_back(runtime: Runtime, flag: str, actor: str, reason: str = "") -> Outcome:
+    outcome = _act(runtime, flag, lambda rollout, now: rolling_back(rollout, now, actor, reason))
+    if outcome.rollout.progress.state == State.ROLLED_BACK:
+        return _roll_back_again(runtime, outcome.rollout, actor, reason)
+    return finish_rollback(runtime, outcome)
+
+
+def rolling_back(rollout: Rollout, now: float, actor: str, reason: str) -> Decision | None:
+    if rollout.progress.state.retreating:
+        return None
+    why = storable(reason) or _NO_REASON
+    return transitions.roll_back(rollout.schedule, rollout.progress, now, storable(actor), why)
+
+
+def roll_back_all(runtime: Runtime, actor: str, reason: str = "") -> list[Outcome]:
+    """Every live rollout. All intents are committed first, so a store that hangs holds up no other."""
+    live = live_flags(runtime)
+    accepted = [_act(runtime, flag, lambda each, now: rolling_back(each, now, actor, reason)) for flag in live]
+    by_store: dict[str, list[Outcome]] = {}
+    for outcome in accepted:
+        by_store.setdefault(outcome.rollout.schedule.store, []).append(outcome)
+    with ThreadPoolExecutor(max(1, len(by_store))) as threads:
+        sent = threads.map(lambda some: [finish_rollback(runtime, each) for each in some], by_store.values())
+        return [outcome for some in sent for outcome in some]
+
+
+def finish_rollback(runtime: Runtime, accepted: Outcome) -> Outcome:
+    if accepted.rollout.progress.state != State.ROLLING_BACK:
+        return accepted
+    trouble = reconcile.send_rollback(runtime, accepted.rollout)
+    with runtime.database.read() as connection:
+        return Outcome(rollouts.require(connection, accepted.rollout.flag), accepted.changed, trouble)
+
+
+def set_freeze(runtime: Runtime, frozen: bool, actor: str, reason: str = "") -> bool:
+    """False when it was so already."""
+    actor, reason = storable(actor), storable(reason) or _NO_REASON
+    with runtime.database.change() as change:
+        if (change.freeze is not None) == frozen:
+            return False
+        change.connection.execute(update(head), {"freeze_reason": f"{actor}: {reason}" if frozen else None})
+        audit.append(change, "frozen" if frozen else "unfrozen", actor, reason)
+    return True
+
+
+def apply_decision(change: Change, rollout: Rollout, decision: Decision | None) -> Outcome:
+    """For a row that `change` has locked."""
+    saved = decision and record(change, rollout, decision, at_once=decision.progress.state.guarded)
+    return Outcome(saved or rollout, changed=saved is not None)
+
+
+def _act(runtime: Runtime, flag: str, act: Callable[[Rollout, float], Decision | None]) -> Outcome:
+    with runtime.database.change() as change:
+        rollout = rollouts.require(change.connection, flag, lock=True)
+        return apply_decision(change, rollout, act(rollout, change.now))
+
+
+def _roll_back_again(runtime: Runtime, done: Rollout, actor: str, reason: str) -> Outcome:
+    """Someone may have raised the flag since, and "already rolled back" would then be a lie."""
+    found = reconcile.read_store(runtime, done, urgent=True).percent
+    if found <= done.schedule.rollback_to:
+        return Outcome(done, changed=False)
+
+    def again(rollout: Rollout, now: float) -> Decision | None:
+        if rollout.progress.state != State.ROLLED_BACK:
+            return rolling_back(rollout, now, actor, reason)
+        why = storable(reason) or _NO_REASON
+        return transitions.roll_back_again(rollout.schedule, rollout.progress, found, now, storable(actor), why)
+
+    return finish_rollback(runtime, _act(runtime, done.flag, again))
+
+
+def _guarded_state(rollout: Rollout) -> State:
+    state = rollout.progress.state
+    if not state.guarded:
+        again = ": only `rollout start --retry` ramps it again" if state.retreating else ""
+        raise Conflict(f"{rollout.flag} is {state}{again}")
+    return state

@@ -1,0 +1,83 @@
+"""Empties the outbox. A message arrives at least once, and in order for each notifier."""
+
+import logging
+from typing import Any
+from urllib.parse import quote
+
+from rollout_worker.db import outbox
+from rollout_worker.notify.protocol import Message, Undelivered
+from rollout_worker.service.runtime import Runtime
+
+log = logging.getLogger(__name__)
+
+GIVE_UP_AFTER = 86400.0
+_LEASE = 60.0
+_LONGEST_BACKOFF = 300.0
+
+
+def due_notifiers(runtime: Runtime) -> list[str]:
+    """Addresses new messages, and names the notifiers that have some waiting."""
+    database = runtime.database
+    now = database.now()
+    with database.read() as connection:
+        due = outbox.due_notifiers(connection, now)
+    if None in due:
+        with database.write() as connection:
+            outbox.address(connection, lambda message: _recipients(runtime, message))
+            due = outbox.due_notifiers(connection, now)
+    return [name for name in due if name is not None]
+
+
+def deliver(runtime: Runtime, name: str) -> None:
+    """Sends until this notifier has nothing due."""
+    database = runtime.database
+    while True:
+        now = database.now()
+        with database.write() as connection:
+            letter = outbox.claim(connection, name, now, _LEASE)
+        if letter is None:
+            return
+        try:
+            if name not in runtime.notifiers:
+                raise Undelivered("this worker's settings have no such notifier", retry=True)
+            runtime.notifiers[name].send(_message(runtime, letter.message))
+        except Undelivered as error:
+            again = error.retry and now - letter.created_at < GIVE_UP_AFTER
+            wait = max(error.retry_after or 0.0, min(2.0 ** min(letter.attempts, 10), _LONGEST_BACKOFF))
+            log.warning("notifier %s: %s; %s", name, error, f"trying again in {wait:g}s" if again else "giving up")
+            retry_at = database.now() + wait if again else None
+            with database.write() as connection:
+                outbox.failed(connection, letter, str(error), retry_at)
+        else:
+            with database.write() as connection:
+                outbox.delivered(connection, letter)
+
+
+def deliver_all(runtime: Runtime) -> int:
+    """For a command that is about to end with no worker left behind. Returns how many are still waiting."""
+    for name in due_notifiers(runtime):
+        deliver(runtime, name)
+    with runtime.database.read() as connection:
+        return outbox.backlog(connection).waiting
+
+
+def _recipients(runtime: Runtime, message: dict[str, Any]) -> list[str]:
+    named, notifiers = message["notify"], runtime.notifiers
+    return [
+        name
+        for name in (notifiers if named is None else named)
+        if name not in notifiers or message["entry"]["action"] in notifiers[name].kinds
+    ]
+
+
+def _message(runtime: Runtime, stored: dict[str, Any]) -> Message:
+    entry, site = stored["entry"], runtime.settings.public_url
+    return Message(
+        id=entry["hash"][:32],
+        kind=entry["action"],
+        flag=entry["flag"],
+        rollout=str(entry["rollout"]),
+        title=stored["title"],
+        entry=entry,
+        link=site and f"{site.rstrip('/')}/rollouts/{quote(entry['flag'], safe='')}",
+    )

@@ -1,0 +1,42 @@
+"""The audit log as text, an entry at a time, so that memory stays the same however long it is."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+
+from rollout_worker.db.audit import Entry
+
+_COLUMNS = ("id", "at", "flag", "action", "actor", "from_percent", "to_percent", "reason", "evidence", "hash")
+_STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def as_json(entries: Iterable[Entry]) -> Iterator[str]:
+    opening = "["
+    for entry in entries:
+        yield f"{opening}\n{entry.json_text()}"
+        opening = ","
+    yield "[]\n" if opening == "[" else "\n]\n"
+
+
+def as_jsonl(entries: Iterable[Entry]) -> Iterator[str]:
+    return (f"{entry.json_text()}\n" for entry in entries)
+
+
+def as_csv(entries: Iterable[Entry]) -> Iterator[str]:
+    line = io.StringIO()
+    writer = csv.writer(line)
+    yield ",".join(_COLUMNS) + "\r\n"
+    for entry in entries:
+        row = {**entry.summary(), "evidence": entry.evidence}
+        writer.writerow(_inert(row[column]) for column in _COLUMNS)
+        yield line.getvalue()
+        line.seek(0)
+        line.truncate()
+
+
+FORMATS = {"json": as_json, "jsonl": as_jsonl, "csv": as_csv}
+
+
+def _inert(cell: object) -> object:
+    """A spreadsheet shows a cell that starts with an apostrophe as text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_STARTS_A_FORMULA) else cell

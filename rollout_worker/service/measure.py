@@ -1,0 +1,33 @@
+"""Each check's own numbers, for charts. Verdicts speak of the whole step, which would flatten a spike."""
+
+from collections.abc import Mapping, Sequence
+
+from rollout_worker.db.measurements import Measurement
+from rollout_worker.guards.reading import Counts, Reading
+from rollout_worker.guards.verdict import Verdict
+from rollout_worker.schedule.guards import ErrorRateGuard, LatencyGuard, QueryGuard
+from rollout_worker.schedule.model import Schedule
+
+
+def measure(
+    schedule: Schedule, readings: Mapping[str, Reading], verdicts: Sequence[Verdict], now: float
+) -> list[Measurement]:
+    measured = []
+    for guard, verdict in zip(schedule.guards, verdicts, strict=True):
+        reading = readings[guard.name]
+        if isinstance(guard, QueryGuard):
+            point = Measurement(guard.name, now, verdict.value if reading.values else None, 1.0)
+        else:
+            point = Measurement(guard.name, now, *_of(guard, reading.canary), *_of(guard, reading.control))
+        if point.canary is not None or point.control is not None:
+            measured.append(point)
+    return measured
+
+
+def _of(guard: ErrorRateGuard | LatencyGuard, counts: Counts | None) -> tuple[float | None, float]:
+    if counts is None or not counts.requests:
+        return None, 0.0
+    if isinstance(guard, ErrorRateGuard):
+        return min(1.0, counts.errors / counts.requests), counts.requests
+    value = QUANTILE
+    return (None, 0.0) if value is None else (value, counts.requests)

@@ -1,0 +1,109 @@
+"""Commits a decision: the rollout's row, its audit entries and its notifications, together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from rollout_worker.db import audit, outbox, rollouts
+from rollout_worker.db.database import Change
+from rollout_worker.db.rollouts import Rollout
+from rollout_worker.engine.progress import Decision, Event, State
+from rollout_worker.guards.verdict import Verdict
+from rollout_worker.schedule.model import BUILTIN
+from rollout_worker.units import say_time
+
+#: After a rollback in an outside store, how long workers look for a late write that undoes it.
+WATCH = 900.0
+_RETRY = 2.0
+_LONGEST_TEXT = 2000
+_TITLES = {
+    "rolled_back": "{flag} was rolled back from {before}% to {after}%",
+    "rollback_unconfirmed": "{flag} may still be at {before}%: its rollback is not confirmed",
+    "stalled": "{flag} is stalled at {after}%",
+    "shared_breach": "{flag} is held at {after}%: control is breaching a guard too",
+    "breached": "{flag} breached a guard at {after}% and was not rolled back",
+    "outside_edit": "{flag} is paused at {after}%: someone else changed it",
+    "awaiting_approval": "{flag} is at {after}% and wants approval to go on",
+    "completed": "{flag} completed its rollout at {after}%",
+}
+
+
+def decided(rollout: Rollout, decision: Decision, now: float, *, at_once: bool = False) -> Rollout:
+    """The rollout after a decision, with the time at which a worker should look at it next."""
+    progress, every = decision.progress, rollout.schedule.check_every
+    due_at: float | None
+    if not progress.settled:
+        due_at, lease = now + min(every, _RETRY), _RETRY * 2
+    elif progress.state.guarded:
+        # On a grid from the start, so that checks neither drift nor pile up after a stop.
+        due_at, lease = now + every - (now - rollout.started_at) % every, min(every, 30.0)
+    elif progress.state == State.ROLLED_BACK and rollout.schedule.store != BUILTIN:
+        lease = min(every, 10.0)
+        due_at = now + lease if now < (progress.retreated_at or 0) + WATCH else None
+    else:
+        due_at, lease = None, 0.0
+    return replace(
+        rollout,
+        progress=progress,
+        waiting_for=decision.waiting_for,
+        waiting_until=decision.until,
+        due_at=now if at_once else due_at,
+        lease=lease,
+    )
+
+
+def record(
+    change: Change, rollout: Rollout, decision: Decision, *, at_once: bool = False, with_schedule: bool = False
+) -> Rollout | None:
+    """None, with nothing written, if the rollout has moved on since it was read."""
+    after = decided(rollout, decision, change.now, at_once=at_once)
+    saved = rollouts.save(change.connection, after, with_schedule=with_schedule)
+    if saved:
+        log_events(change, saved, decision.events)
+    return saved
+
+
+def log_events(change: Change, rollout: Rollout, events: Sequence[Event]) -> None:
+    for event in events:
+        entry = audit.append(
+            change,
+            event.action,
+            event.actor,
+            event.reason,
+            flag=rollout.flag,
+            rollout=rollout.id,
+            percents=(event.from_percent, event.to_percent),
+            evidence=evidence_of(rollout.verdicts),
+        )
+        if title := _TITLES.get(event.action):
+            message = {
+                "title": title.format(flag=rollout.flag, before=event.from_percent, after=event.to_percent),
+                "entry": entry.document(),
+                "notify": rollout.schedule.notify,
+            }
+            outbox.post(change.connection, message, change.now)
+
+
+def evidence_of(verdicts: Sequence[Verdict]) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": verdict.name,
+            "verdict": verdict.verdict,
+            "reason": verdict.reason,
+            "value": verdict.value,
+            "control": verdict.control,
+            "limit": verdict.limit,
+            "unit": verdict.unit,
+            "counts": verdict.counts,
+            "from": say_time(verdict.start, "milliseconds"),
+            "to": say_time(verdict.end, "milliseconds"),
+            "query": verdict.query,
+        }
+        for verdict in verdicts
+    ]
+
+
+def storable(text: str) -> str:
+    """A person's words, mended and cut instead of refused: no reason is a cause to turn a rollback away."""
+    whole = text.encode(errors="replace").decode().replace("\0", "\ufffd").strip()
+    return whole if len(whole) <= _LONGEST_TEXT else f"{whole[: _LONGEST_TEXT - 1]}\u2026"

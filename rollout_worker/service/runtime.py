@@ -1,0 +1,87 @@
+"""The one place where settings become connections."""
+
+import threading
+from functools import cached_property
+from typing import Self
+
+from rollout_worker.db.database import Database
+from rollout_worker.errors import BadInput, Failure
+from rollout_worker.home import SNAPSHOT_FILE
+from rollout_worker.metrics.prometheus import Prometheus
+from rollout_worker.metrics.reader import Reader
+from rollout_worker.metrics.source import Live
+from rollout_worker.notify.registry import Subscriber, open_notifier
+from rollout_worker.schedule.model import BUILTIN
+from rollout_worker.settings import Settings
+from rollout_worker.spelling import suggest
+from rollout_worker.stores.builtin import BuiltinStore
+from rollout_worker.stores.protocol import Store
+from rollout_worker.stores.publisher import Publisher
+from rollout_worker.stores.registry import open_store
+
+
+class Runtime:
+    """Each part is opened when first used, so a mistake in a notifier's settings cannot stop a rollback."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._stores: dict[str, Store] = {}
+        self._opening = threading.Lock()
+
+    @cached_property
+    def database(self) -> Database:
+        url, home = self.settings.database_url, self.settings.home
+        if url is None:
+            try:
+                home.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise Failure(f"cannot use {home} as ROLLOUT_HOME: {error.strerror}") from None
+        database = Database(url.get_secret_value() if url else home / "rollout.db", self.settings.concurrency)
+        try:
+            database.migrate()
+        except BaseException:
+            database.close()
+            raise
+        return database
+
+    @cached_property
+    def prometheus(self) -> Prometheus:
+        return Prometheus(self.settings)
+
+    @cached_property
+    def publisher(self) -> Publisher:
+        url = self.settings.redis_url
+        return Publisher(self.database, url.get_secret_value() if url else self.settings.home / SNAPSHOT_FILE)
+
+    @cached_property
+    def notifiers(self) -> dict[str, Subscriber]:
+        return {name: open_notifier(name, options) for name, options in self.settings.notifiers.items()}
+
+    def reader(self, source: Live | None = None) -> Reader:
+        delay, max_age = self.settings.prometheus_ingestion_delay, self.settings.prometheus_max_age
+        return Reader(source or Live(self.prometheus), delay, max_age)
+
+    def store(self, name: str) -> Store:
+        if name == BUILTIN:
+            return BuiltinStore(self.database, self.publisher)
+        if name not in self.settings.stores:
+            known = [BUILTIN, *self.settings.stores]
+            raise BadInput(f"the settings have no [stores.{name}]{suggest(name, known)}")
+        with self._opening:
+            if name not in self._stores:
+                self._stores[name] = open_store(name, self.settings.stores[name])
+            return self._stores[name]
+
+    def open_all(self) -> None:
+        """For a process that stays up: any mistake in the settings shows now, not during a rollback."""
+        _ = self.notifiers, self.prometheus
+        for name in (*self.settings.stores, BUILTIN):
+            self.store(name)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for part in ("prometheus", "publisher", "database"):
+            if part in vars(self):
+                getattr(self, part).close()

@@ -1,0 +1,138 @@
+"""Starting a rollout."""
+
+from dataclasses import dataclass, replace
+from decimal import Decimal
+
+from sqlalchemy import Connection
+
+from rollout_worker.db import flags, rollouts
+from rollout_worker.db.database import Change
+from rollout_worker.db.rollouts import Rollout
+from rollout_worker.engine import transitions
+from rollout_worker.engine.progress import State
+from rollout_worker.errors import BadInput, Conflict
+from rollout_worker.evaluator.flag import Flag
+from rollout_worker.schedule.model import BUILTIN, Schedule
+from rollout_worker.service.flags import publish
+from rollout_worker.service.record import decided, log_events, record, storable
+from rollout_worker.service.runtime import Runtime
+from rollout_worker.spelling import suggest
+from rollout_worker.stores.builtin import state_of
+from rollout_worker.stores.protocol import FlagState, Unrampable
+from rollout_worker.units import plain
+
+
+@dataclass(frozen=True)
+class Started:
+    rollout: Rollout
+    #: False when this schedule had been started already.
+    changed: bool
+    warnings: tuple[str, ...] = ()
+
+
+def start(
+    runtime: Runtime, schedule: Schedule, actor: str, *, retry: bool = False, swap: bool = False
+) -> Started:
+    """`retry` is a person's word to go again after an attempt has ended; `swap` changes a live schedule."""
+    with runtime.database.read() as connection:
+        earlier = rollouts.latest(connection, schedule.flag)
+    if _stands(earlier, schedule, retry, swap) and earlier:
+        return Started(earlier, changed=False)
+    seen = look_at_flag(runtime, schedule)
+    with runtime.database.change() as change:
+        latest = rollouts.latest(change.connection, schedule.flag, lock=True)
+        if _stands(latest, schedule, retry, swap) and latest:
+            return Started(latest, changed=False)
+        if latest and latest.progress.state.live:
+            _refuse(schedule, refusals(runtime, schedule, seen))
+            return Started(_swap(change, latest, schedule, storable(actor)), changed=True)
+        reason = "started"
+        if schedule.store == BUILTIN:  # read again under the lock, so that no edit can slip in between
+            flag, is_new = _builtin_flag(change.connection, schedule)
+            seen, reason = state_of(flag, schedule.group), "created the flag at 0% and started" if is_new else reason
+            flags.put(change, flags.Stored(flag, schedule.group))
+        _refuse(schedule, refusals(runtime, schedule, seen) + nothing_to_ramp(schedule, seen))
+        rollout = _add(change, schedule, seen, storable(actor), reason)
+    return Started(rollout, True, publish(runtime) if schedule.store == BUILTIN else ())
+
+
+def look_at_flag(runtime: Runtime, schedule: Schedule) -> FlagState:
+    try:
+        if schedule.store != BUILTIN:
+            return runtime.store(schedule.store).read(schedule.flag, schedule.group)
+        with runtime.database.read() as connection:
+            return state_of(_builtin_flag(connection, schedule)[0], schedule.group)
+    except Unrampable as error:
+        raise BadInput(str(error)) from None
+
+
+def refusals(runtime: Runtime, schedule: Schedule, seen: FlagState) -> list[str]:
+    """Why this schedule cannot run on this flag, each with how to mend it."""
+    found = list(seen.problems)
+    found += [
+        f"{percent}% is finer than store {schedule.store} can express: use multiples of {plain(seen.finest_step)}%"
+        for percent in (*(step.percent for step in schedule.steps), schedule.rollback_to)
+        if percent % seen.finest_step
+    ]
+    found += [
+        f"the settings have no [notifiers.{name}]{suggest(name, runtime.settings.notifiers)}"
+        for name in schedule.notify or ()
+        if name not in runtime.settings.notifiers
+    ]
+    return found
+
+
+def nothing_to_ramp(schedule: Schedule, seen: FlagState) -> list[str]:
+    if schedule.step_after(seen.percent):
+        return []
+    return [f"the flag is at {seen.percent}% already and no step is above that: lower it first, or add a step"]
+
+
+def _stands(latest: Rollout | None, schedule: Schedule, retry: bool, swap: bool) -> bool:
+    """Whether the latest rollout is the answer to this request. Raises if it is in the way."""
+    if latest is None:
+        return False
+    state, flag = latest.progress.state, schedule.flag
+    if latest.schedule == schedule and (state.guarded or not retry):
+        return True
+    if state == State.ROLLING_BACK:
+        raise Conflict(f"{flag} is still rolling back: wait until its store confirms that")
+    if state == State.ROLLED_BACK and not retry:
+        raise Conflict(f"{flag} was rolled back ({latest.progress.cause}). To ramp it again, add --retry")
+    if state.live and not swap:
+        raise Conflict(f"{flag} is {state} under another schedule. To go on under this one, add --replace")
+    return False
+
+
+def _builtin_flag(connection: Connection, schedule: Schedule) -> tuple[Flag, bool]:
+    if stored := flags.get(connection, schedule.flag):
+        return stored.flag, False
+    if schedule.group is not None:
+        raise BadInput(f"there is no flag {schedule.flag} to have a group: create it with `rollout flags apply`")
+    return Flag(key=schedule.flag, percent=Decimal(0)), True
+
+
+def _refuse(schedule: Schedule, reasons: list[str]) -> None:
+    if reasons:
+        raise BadInput("\n".join(f"cannot ramp {schedule.flag}: {reason}" for reason in reasons))
+
+
+def _add(change: Change, schedule: Schedule, seen: FlagState, actor: str, reason: str) -> Rollout:
+    decision = transitions.start(seen.percent, change.now, actor, f"{reason}: {_steps(schedule, seen.percent)}")
+    new = Rollout(schedule=schedule, progress=decision.progress, fingerprint=seen.fingerprint, started_at=change.now)
+    rollout = rollouts.add(change.connection, decided(new, decision, change.now, at_once=True))
+    log_events(change, rollout, decision.events)
+    return rollout
+
+
+def _swap(change: Change, live: Rollout, schedule: Schedule, actor: str) -> Rollout:
+    if (live.schedule.store, live.schedule.group) != (schedule.store, schedule.group):
+        raise Conflict(f"a live rollout cannot change its store or group: roll {schedule.flag} back first")
+    reason = f"a new schedule, with fresh evidence and hold: {_steps(schedule, Decimal(0))}"
+    decision = transitions.reschedule(live.progress, change.now, actor, reason)
+    swapped = replace(live, schedule=schedule, verdicts=())
+    return record(change, swapped, decision, at_once=True, with_schedule=True) or live
+
+
+def _steps(schedule: Schedule, above: Decimal) -> str:
+    return ", ".join(f"{step.percent}%" for step in schedule.steps if step.percent > above)

@@ -1,0 +1,36 @@
+"""What workers do for the fleet as a whole: find due work, show that they live, and drop old rows."""
+
+from rollout_worker.db import measurements, outbox, rollouts, workers
+from rollout_worker.db.rollouts import Claim
+from rollout_worker.service.runtime import Runtime
+
+#: Claimed by one tick. Ticks expire behind a long queue, so the queue cannot grow far past this.
+_CLAIMED_AT_ONCE = 100
+
+
+def claim_due(runtime: Runtime, *, rolling_back: bool = False) -> list[Claim]:
+    """Rollbacks that wait for their store are claimed apart from checks, and never queue behind them."""
+    now = runtime.database.now()
+    with runtime.database.read() as connection:
+        if not rollouts.any_due(connection, now, rolling_back):  # the usual case takes no lock
+            return []
+    with runtime.database.write() as connection:
+        return rollouts.claim_due(connection, now, _CLAIMED_AT_ONCE, rolling_back)
+
+
+def report_alive(runtime: Runtime, name: str, lateness: float) -> None:
+    now = runtime.database.now()
+    with runtime.database.write() as connection:
+        workers.report(connection, name, now, lateness)
+
+
+def report_gone(runtime: Runtime, name: str) -> None:
+    with runtime.database.write() as connection:
+        workers.leave(connection, name)
+
+
+def prune(runtime: Runtime) -> None:
+    before = runtime.database.now() - runtime.settings.retention
+    for table in (measurements, outbox, workers):
+        with runtime.database.write() as connection:
+            table.prune(connection, before)

@@ -1,0 +1,150 @@
+"""The operator's settings: ROLLOUT_ variables over an optional TOML file."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+from urllib.parse import urlsplit
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
+
+from rollout_worker.errors import BadInput
+from rollout_worker.files.text import read_text
+from rollout_worker.home import default_home, settings_file
+from rollout_worker.schedule.fields import Duration
+from rollout_worker.spelling import suggest
+
+Role = Literal["evaluate", "read", "operate"]
+
+
+class Token(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    secret: SecretStr
+    role: Role
+
+    @field_validator("secret")
+    @classmethod
+    def _hard_to_guess(cls, secret: SecretStr) -> SecretStr:
+        if not re.fullmatch(r"[!-~]{16,}", secret.get_secret_value()):
+            raise ValueError("needs at least 16 ASCII characters and no spaces: try `openssl rand -hex 24`")
+        return secret
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="ROLLOUT_", env_nested_delimiter="__", env_ignore_empty=True, extra="forbid"
+    )
+
+    database_url: SecretStr | None = None
+    redis_url: SecretStr | None = None
+
+    prometheus_url: SecretStr = SecretStr("http://localhost:9090")
+    prometheus_headers: dict[str, SecretStr] = {}
+    prometheus_token: SecretStr | None = None
+    prometheus_username: str | None = None
+    prometheus_password: SecretStr = SecretStr("")
+    prometheus_ca_file: Path | None = None
+    prometheus_timeout: Duration = Field(default=10.0, validate_default=False)
+    prometheus_ingestion_delay: Duration = Field(default=2.0, validate_default=False)
+    prometheus_max_age: Duration = Field(default=180.0, validate_default=False)
+
+    stores: dict[str, dict[str, Any]] = Field(default={}, repr=False)
+    notifiers: dict[str, dict[str, Any]] = Field(default={}, repr=False)
+    tokens: dict[str, Token] = {}
+
+    host: str = "127.0.0.1"
+    port: int = Field(default=8321, ge=0, le=65535)
+    public_url: str | None = None
+    actor: str | None = None
+    concurrency: int = Field(default=16, ge=2, le=256)
+    retention: Duration = Field(default=14 * 86400.0, validate_default=False)
+    log_format: Literal["text", "json"] | None = None
+    log_level: Literal["debug", "info", "warning"] = "info"
+    #: Read by the SDK alone.
+    flags_url: SecretStr | None = None
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return env_settings, init_settings
+
+    @field_validator("prometheus_url", "public_url")
+    @classmethod
+    def _http(cls, url: SecretStr | str | None) -> SecretStr | str | None:
+        return _with_scheme(url, ("http", "https"))
+
+    @field_validator("redis_url")
+    @classmethod
+    def _redis(cls, url: SecretStr | None) -> SecretStr | str | None:
+        return _with_scheme(url, ("redis", "rediss", "unix"))
+
+    @field_validator("prometheus_ca_file")
+    @classmethod
+    def _exists(cls, path: Path | None) -> Path | None:
+        if path and not path.exists():
+            raise ValueError(f"there is no file {path}")
+        return path
+
+    @field_validator("prometheus_timeout", "prometheus_max_age")
+    @classmethod
+    def _positive(cls, seconds: float) -> float:
+        if seconds <= 0:
+            raise ValueError("must be above 0")
+        return seconds
+
+    @field_validator("tokens")
+    @classmethod
+    def _distinct(cls, tokens: dict[str, Token]) -> dict[str, Token]:
+        if len({token.secret.get_secret_value() for token in tokens.values()}) < len(tokens):
+            raise ValueError("two tokens share a secret, so the audit log could not tell them apart")
+        return tokens
+
+    @property
+    def home(self) -> Path:
+        return default_home()
+
+
+def _with_scheme(url: SecretStr | str | None, schemes: tuple[str, ...]) -> SecretStr | str | None:
+    if url is None:
+        return None
+    try:
+        parts = urlsplit(url.get_secret_value() if isinstance(url, SecretStr) else url)
+        valid = parts.scheme in schemes and (parts.scheme == "unix" or (parts.hostname and parts.port != 0))
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError(f"expected an address such as {schemes[0]}://host:port")
+    return url
+
+
+def load_settings() -> Settings:
+    """Errors name the setting and never its value, which may be a secret."""
+    path, written = settings_file(), {}
+    if os.environ.get("ROLLOUT_CONFIG") or os.path.exists(path):  # noqa: PTH110 (never raises)
+        try:
+            written = tomllib.loads(read_text(path)[0])
+        except tomllib.TOMLDecodeError as error:
+            raise BadInput(f"{path}: not valid TOML: {error}") from None
+    for key in written.keys() - Settings.model_fields.keys():
+        raise BadInput(f"{path}: unknown setting {key!r}{suggest(key, Settings.model_fields)}")
+    try:
+        return Settings(**written)
+    except SettingsError as error:
+        raise BadInput(f"{error}: a ROLLOUT_ variable that holds a table must be a JSON object") from None
+    except ValidationError as invalid:
+        raise BadInput(
+            "\n".join(
+                f"setting {'.'.join(map(str, error['loc']))} (ROLLOUT_{'__'.join(map(str, error['loc'])).upper()})"
+                f": {error['msg'].removeprefix('Value error, ')}"
+                for error in invalid.errors()
+            )
+        ) from None

@@ -1,0 +1,1 @@
+"""The Celery worker, its beat, and the broker of the embedded default."""

@@ -1,0 +1,105 @@
+"""One worker process: Celery's worker and beat, and a lifeline that needs no broker."""
+
+import contextlib
+import logging
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from celery import beat
+from celery.worker import state
+
+from rollout_worker.db.rollouts import Claim
+from rollout_worker.errors import Failure
+from rollout_worker.service import upkeep
+from rollout_worker.service.check import check
+from rollout_worker.service.runtime import Runtime
+from rollout_worker.worker.broker import embedded_broker
+from rollout_worker.worker.tasks import TICK, Tasks
+
+log = logging.getLogger(__name__)
+
+_LIFELINE_THREADS = 4
+_PRUNE_EVERY = 60.0
+
+
+@contextlib.contextmanager
+def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
+    """Works in background threads. Gives a function that raises if any of them has died."""
+    runtime.open_all()
+    name, url, stop = f"{socket.gethostname()}:{os.getpid()}", runtime.settings.redis_url, threading.Event()
+    with contextlib.nullcontext(url.get_secret_value()) if url else embedded_broker() as broker_url:
+        app = Tasks(runtime, broker_url, name).app
+        worker = app.WorkController(
+            hostname=f"rollout@{name}",
+            pool="threads",
+            concurrency=runtime.settings.concurrency,
+            without_mingle=True,
+            without_gossip=True,
+            without_heartbeat=True,
+        )
+        ticker = beat.Service(app, max_interval=TICK, scheduler_cls=beat.Scheduler)
+        jobs = {
+            "beat": ticker.start,
+            "worker": worker.start,
+            "lifeline": lambda: _lifeline(runtime, stop),
+            "housekeeping": lambda: _housekeeping(runtime, stop),
+        }
+        threads = [threading.Thread(target=job, name=job_name, daemon=True) for job_name, job in jobs.items()]
+        state.should_stop = None
+        for thread in threads:
+            thread.start()
+
+        def assert_alive() -> None:
+            for thread in threads:
+                if not thread.is_alive():
+                    raise Failure(f"the worker's {thread.name} thread has died")
+
+        try:
+            yield assert_alive
+        finally:
+            stop.set()
+            state.should_stop = 0
+            ticker.stop()
+            deadline = time.monotonic() + 5  # with its broker down, Celery never notices the request
+            for thread in threads:
+                thread.join(max(0, deadline - time.monotonic()))
+            with contextlib.suppress(Failure):
+                upkeep.report_gone(runtime, name)
+
+
+def _lifeline(runtime: Runtime, stop: threading.Event) -> None:
+    """Retries rollbacks, which no tick claims, so that neither a dead broker nor a full queue delays one."""
+
+    def retry(claim: Claim) -> None:
+        with _logged("retrying a rollback"):
+            check(runtime, claim)
+
+    with ThreadPoolExecutor(_LIFELINE_THREADS) as threads:
+        while not stop.wait(0.5):
+            with _logged("looking for rollbacks to retry"):
+                list(threads.map(retry, upkeep.claim_due(runtime, rolling_back=True)))
+
+
+def _housekeeping(runtime: Runtime, stop: threading.Event) -> None:
+    pruned = -_PRUNE_EVERY
+    while not stop.wait(1):
+        with _logged("publishing flags"):
+            runtime.publisher.publish()
+        if time.monotonic() - pruned > _PRUNE_EVERY:
+            pruned = time.monotonic()
+            with _logged("dropping old measurements"):
+                upkeep.prune(runtime)
+
+
+@contextlib.contextmanager
+def _logged(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except Failure as error:
+        log.warning("%s failed and will be tried again: %s", doing, error)
+    except Exception:
+        log.exception("%s failed and will be tried again", doing)

@@ -1,0 +1,133 @@
+"""The Celery application: a tick that finds due work, and the tasks that it fans out.
+
+Any task may be lost, late or repeated. What is due is in SQL, and falls due again unless a task commits.
+"""
+
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator
+from datetime import datetime
+from urllib.parse import parse_qs, urlsplit
+
+from celery import Celery
+from celery.schedules import schedstate, schedule
+from kombu.exceptions import OperationalError
+
+from rollout_worker.db.rollouts import Claim
+from rollout_worker.errors import Failure
+from rollout_worker.service import deliver, upkeep
+from rollout_worker.service.check import check
+from rollout_worker.service.runtime import Runtime
+
+log = logging.getLogger(__name__)
+
+QUEUE = "rollout"
+TICK = 0.25
+_TICK_EXPIRES = 2.0
+_REPORT_EVERY = 2.0
+
+
+class Tasks:
+    def __init__(self, runtime: Runtime, broker_url: str, name: str) -> None:
+        self._runtime, self._name = runtime, name
+        self._lock = threading.Lock()
+        self._busy: set[Hashable] = set()
+        self._reported, self._lateness = -_REPORT_EVERY, 0.0
+        self.app = _celery(broker_url)
+        self._check = self._register("check", self.check)
+        self._deliver = self._register("deliver", self.deliver)
+        self._register("tick", self.tick)
+
+    def tick(self) -> None:
+        self._report()
+        for claim in upkeep.claim_due(self._runtime):
+            self._check(*claim)
+        for notifier in deliver.due_notifiers(self._runtime):
+            self._deliver(notifier)
+
+    def check(self, rollout: int, version: int, due_at: float) -> None:
+        with self._alone(rollout) as alone:
+            if alone:
+                lateness = self._runtime.database.now() - due_at
+                self._lateness = max(self._lateness, lateness)
+                check(self._runtime, Claim(rollout, version, due_at))
+                log.debug("checked rollout %s", rollout, extra={"lateness": lateness})
+        self._report()
+
+    def deliver(self, notifier: str) -> None:
+        with self._alone(notifier) as alone:
+            if alone:
+                deliver.deliver(self._runtime, notifier)
+
+    def _register(self, name: str, work: Callable[..., None]) -> Callable[..., object]:
+        def run(*arguments: object) -> None:
+            try:
+                work(*arguments)
+            except (Failure, OperationalError) as error:
+                log.warning("%s failed and will be tried again: %s", name, error)
+
+        send: Callable[..., object] = self.app.task(name=f"rollout.{name}", shared=False)(run).delay
+        return send
+
+    @contextlib.contextmanager
+    def _alone(self, subject: Hashable) -> Iterator[bool]:
+        """A query or a notifier that hangs gets one of this worker's threads, however often it falls due."""
+        with self._lock:
+            alone = subject not in self._busy
+            self._busy.add(subject)
+        try:
+            yield alone
+        finally:
+            if alone:
+                self._busy.discard(subject)
+
+    def _report(self) -> None:
+        """From inside a task, so that "alive" means that beat, the broker and this worker all work."""
+        with self._lock:
+            if time.monotonic() - self._reported < _REPORT_EVERY:
+                return
+            self._reported, lateness, self._lateness = time.monotonic(), self._lateness, 0.0
+        upkeep.report_alive(self._runtime, self._name, lateness)
+
+
+class _Steady(schedule):  # type: ignore[misc]
+    """Beat's own schedule reads the wall clock, and would stop for an hour if that were set back by one."""
+
+    _next = 0.0
+
+    def is_due(self, last_run_at: datetime) -> schedstate:
+        if last_run_at != getattr(self, "_last_run_at", None):
+            self._last_run_at, self._next = last_run_at, time.monotonic() + TICK
+        left = self._next - time.monotonic()
+        return schedstate(left <= 0, TICK if left <= 0 else left)
+
+
+def _celery(url: str) -> Celery:
+    app = Celery("rollout_worker", set_as_current=False)
+    parts = urlsplit(url)
+    if parts.scheme == "unix":
+        database = parse_qs(parts.query).get("db", ["0"])[0]
+        url = f"redis+socket://{parts.netloc}{parts.path}?virtual_host={database}"
+    app.conf.update(
+        # Not broker_url, which a CELERY_BROKER_URL meant for another application would override.
+        broker_read_url=url,
+        broker_write_url=url,
+        broker_use_ssl={"ssl_cert_reqs": "required"} if parts.scheme == "rediss" else None,
+        broker_transport_options={"socket_timeout": 3, "socket_connect_timeout": 3, "max_retries": 1},
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        broker_channel_error_retry=True,
+        task_default_queue=QUEUE,
+        task_ignore_result=True,
+        task_publish_retry=False,
+        accept_content=["json"],
+        worker_enable_remote_control=False,
+        worker_cancel_long_running_tasks_on_connection_loss=False,
+        beat_schedule={
+            "tick": {"task": "rollout.tick", "schedule": _Steady(TICK), "options": {"expires": _TICK_EXPIRES}}
+        },
+        result_expires=None,
+    )
+    return app

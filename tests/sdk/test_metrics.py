@@ -1,0 +1,131 @@
+import contextlib
+import threading
+from http import HTTPStatus
+
+import fastapi
+import flask
+import pytest
+import requests
+import uvicorn
+import werkzeug.serving
+from fastapi.responses import StreamingResponse
+from prometheus_client import CollectorRegistry
+
+from rollout_worker.sdk.metrics import ASGIMiddleware, RequestMetrics, WSGIMiddleware
+from tests.support.servers import wait_for
+
+KEY = "checkout-v2"
+
+
+def fail():
+    raise RuntimeError("the new path is broken")
+
+
+def breaking_stream():
+    yield b"so far so good"
+    fail()
+
+
+@contextlib.contextmanager
+def with_fastapi(metrics, during):
+    app = fastapi.FastAPI()
+    app.add_middleware(
+        ASGIMiddleware, metrics=metrics, context=lambda scope: {"id": fastapi.Request(scope).headers["user"]}
+    )
+    app.get("/")(lambda: during() or "fine")
+    app.get("/stream")(lambda: StreamingResponse(breaking_stream()))
+    server = uvicorn.Server(uvicorn.Config(app, host="127.0.0.1", port=0, log_config=None, lifespan="on"))
+    thread = threading.Thread(target=server.run)
+    thread.start()
+    try:
+        wait_for(lambda: server.started, every=0.01)
+        yield server.servers[0].sockets[0].getsockname()[1]
+    finally:
+        server.should_exit = True
+        thread.join()
+
+
+@contextlib.contextmanager
+def with_flask(metrics, during):
+    app = flask.Flask(__name__)
+    app.config["PROPAGATE_EXCEPTIONS"] = True
+    app.wsgi_app = WSGIMiddleware(app.wsgi_app, metrics, lambda environ: {"id": environ["HTTP_USER"]})
+    app.get("/", endpoint="index")(lambda: during() or "fine")
+    app.get("/stream")(breaking_stream)
+    server = werkzeug.serving.make_server("127.0.0.1", 0, app)
+    thread = threading.Thread(target=server.serve_forever, args=[0.01])
+    thread.start()
+    try:
+        yield server.port
+    finally:
+        server.shutdown()
+        thread.join()
+
+
+def counted(registry, name="http_requests_total"):
+    samples = [sample for family in registry.collect() for sample in family.samples if sample.name == name]
+    return {" ".join(sample.labels.values()): sample.value for sample in samples if sample.value}
+
+
+@pytest.fixture
+def registry():
+    return CollectorRegistry()
+
+
+@pytest.fixture(params=[with_fastapi, with_flask])
+def visit(request, flags, put, registry):
+    """Sends each (path, user) to a real server, stops it, and gives the counts."""
+    put(KEY, groups=[{"match": [{"attr": "id", "op": "eq", "value": "staff"}]}], percent=100)
+
+    def visit(*visits, during=lambda: None):
+        with request.param(RequestMetrics(flags, KEY, registry=registry), during) as port:
+            for path, user in visits:
+                with contextlib.suppress(requests.exceptions.ChunkedEncodingError):
+                    requests.get(f"http://127.0.0.1:{port}{path}", headers={"user": user}, timeout=30)
+        return counted(registry)
+
+    return visit
+
+
+def test_requests_and_latency_are_recorded_by_cohort(visit, registry):
+    counts = visit(("/", "u"), ("/", "u"), ("/absent", "u"), ("/", "staff"), ("/metrics", "u"))
+    assert counts == {"200 on": 2, "404 on": 1, "200 excluded": 1}
+    assert counted(registry, "http_request_duration_seconds_count") == {"on": 3, "excluded": 1}
+
+
+def test_an_exception_counts_as_500_even_after_the_headers_went_out(visit):
+    assert visit(("/", "u"), ("/stream", "u"), during=fail) == {"500 on": 2}
+
+
+def test_a_rollback_during_a_request_does_not_move_it_to_control(visit, put):
+    assert visit(("/", "u"), ("/", "u"), during=lambda: put(KEY, percent=0)) == {"200 on": 1, "200 off": 1}
+
+
+def test_a_context_function_that_raises_does_not_fail_the_request(visit, caplog):
+    assert visit(("/", None), ("/", None)) == {"200 excluded": 2}
+    assert caplog.text.count("the context function raised") == 1
+
+
+def test_series_start_at_zero_with_one_label_for_each_flag(flags, registry):
+    RequestMetrics(flags, [KEY, "3d.view", "code"], registry=registry)
+    for cohort in ("on", "off", "excluded"):
+        labels = {"checkout_v2": cohort, "flag_3d_view": "off", "flag_code": "on"}
+        assert registry.get_sample_value("http_request_duration_seconds_count", labels) == 0
+        for code in ("200", "500", "502", "503", "504"):
+            assert registry.get_sample_value("http_requests_total", {"code": code, **labels}) == 0
+
+
+@pytest.mark.parametrize(("keys", "says"), [(["a-b", "a.b"], "share a label"), (list("abcdef"), "triples")])
+def test_flags_that_cannot_be_labels_are_refused(flags, registry, keys, says):
+    with pytest.raises(ValueError, match=says):
+        RequestMetrics(flags, keys, registry=registry)
+
+
+def test_work_outside_a_web_framework_can_be_tracked(flags, put, registry):
+    put(KEY)
+    metrics = RequestMetrics(flags, KEY, registry=registry)
+    with metrics.track({"id": "u"}) as request:
+        request.code = HTTPStatus.BAD_GATEWAY
+    with pytest.raises(RuntimeError), metrics.track({"id": "u"}):
+        fail()
+    assert counted(registry) == {"502 on": 1, "500 on": 1}
