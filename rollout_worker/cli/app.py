@@ -11,7 +11,14 @@ from rollout_worker.cli import audit, controls, flags, processes, ramp, schedule
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Ramp": [ramp.run, ramp.start, status.status, audit.audit, processes.demo],
     "Before you start": [schedules.validate, schedules.check, schedules.backtest, schedules.schema],
-    "On call": [controls.rollback, controls.pause, controls.resume, controls.approve, controls.freeze, controls.unfreeze],
+    "On call": [
+        controls.rollback,
+        controls.pause,
+        controls.resume,
+        controls.approve,
+        controls.freeze,
+        controls.unfreeze,
+    ],
     "Processes": [processes.up, processes.worker, processes.serve, processes.health],
 }
 

@@ -50,7 +50,11 @@ def audit(
 
 def _verify(runtime: Runtime, as_json: bool) -> None:
     result = log.verify(runtime.database)
-    lines = [] if result.fault else [f"The chain is whole: {result.entries:,} entries, ending in {result.hash or '-'}"]
+    lines = (
+        []
+        if result.fault
+        else [f"The chain is whole: {result.entries:,} entries, ending in {result.hash or '-'}"]
+    )
     answer(as_json, {"ok": result.fault is None, **asdict(result)}, lines)
     if result.fault:
         raise Failure(f"the audit log was tampered with: {result.fault}")

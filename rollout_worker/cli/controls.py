@@ -27,14 +27,22 @@ def rollback(
     with open_runtime() as runtime:
         try:
             who = actor(runtime)
-            outcomes = [controls.roll_back(runtime, flag, who, reason)] if flag else controls.roll_back_all(runtime, who, reason)
+            outcomes = (
+                [controls.roll_back(runtime, flag, who, reason)]
+                if flag
+                else controls.roll_back_all(runtime, who, reason)
+            )
         except NotFound as error:
-            raise NotFound(f"{error}\n`rollout flags kill` switches off a built-in flag that has none") from None
+            raise NotFound(
+                f"{error}\n`rollout flags kill` switches off a built-in flag that has none"
+            ) from None
         everyone = fleet(runtime)
         statuses = [describe(outcome.rollout, everyone) for outcome in outcomes]
         lines = [f"{each['flag']}: {each['summary']}" for each in statuses]
         answer(as_json, statuses if everything else statuses[0], lines or ["No rollout is live."])
-        retry = "workers will keep trying" if everyone.workers else "no worker is alive to retry: run this again"
+        retry = (
+            "workers will keep trying" if everyone.workers else "no worker is alive to retry: run this again"
+        )
         warn(*(f"{each.rollout.flag}: {each.trouble}; {retry}" for each in outcomes if each.trouble))
         if not everyone.workers:
             try:
@@ -84,4 +92,6 @@ def _control(
 def _set_freeze(frozen: bool, line: str, reason: str, as_json: bool) -> None:
     with open_runtime() as runtime:
         changed = controls.set_freeze(runtime, frozen, actor(runtime), reason)
-    answer(as_json, {"frozen": frozen, "changed": changed}, [line if changed else f"{line} (It was so already.)"])
+    answer(
+        as_json, {"frozen": frozen, "changed": changed}, [line if changed else f"{line} (It was so already.)"]
+    )

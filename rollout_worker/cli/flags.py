@@ -28,7 +28,12 @@ def list_flags(as_json: Json = False) -> None:
     with open_runtime() as runtime, runtime.database.read() as connection:
         flags = [each.flag for each in stored_flags.every(connection)]
     rows = [
-        (flag.key, _switch(flag), f"{flag.percent}%", ", ".join(f"{each.id} {each.percent}%" for each in flag.groups))
+        (
+            flag.key,
+            _switch(flag),
+            f"{flag.percent}%",
+            ", ".join(f"{each.id} {each.percent}%" for each in flag.groups),
+        )
         for flag in flags
     ]
     answer(as_json, [flag.document() for flag in flags], columns(rows) or ["No flags yet."])
@@ -76,7 +81,9 @@ def set_flag(
     except ValueError as error:
         raise BadInput(str(error)) from None
     with open_runtime() as runtime:
-        edit = service.set_flag(runtime, flag, actor(runtime), reason, percent=wanted, group=group, enabled=enabled)
+        edit = service.set_flag(
+            runtime, flag, actor(runtime), reason, percent=wanted, group=group, enabled=enabled
+        )
     _report([edit], as_json, _document(edit))
 
 

@@ -42,7 +42,9 @@ def follow(
     console, began = Console(file=out or sys.stdout, highlight=False), time.monotonic()
     statuses = [status(runtime, flag) for flag in flags]
     seen_through, said, lost = dict.fromkeys(flags, 0), dict[str, tuple[object, float]](), False
-    with Live(console=console, auto_refresh=False) if console.is_terminal else contextlib.nullcontext() as live:
+    with (
+        Live(console=console, auto_refresh=False) if console.is_terminal else contextlib.nullcontext() as live
+    ):
         while True:
             assert_alive()
             try:
@@ -53,9 +55,15 @@ def follow(
                 if not lost:
                     warn(f"{error}; trying again")
                 lines, lost = [], True
-            shown = [{**each, "warning": None} for each in statuses] if time.monotonic() - began < _GRACE else statuses
+            shown = (
+                [{**each, "warning": None} for each in statuses]
+                if time.monotonic() - began < _GRACE
+                else statuses
+            )
             if live:
-                live.update(_coloured([line for each in shown for line in ("", *status_lines(each))]), refresh=True)
+                live.update(
+                    _coloured([line for each in shown for line in ("", *status_lines(each))]), refresh=True
+                )
             else:
                 lines += [line for each in shown for line in _progress(each, said)]
             if lines:
@@ -75,10 +83,20 @@ def _new_entries(runtime: Runtime, current: dict[str, Any], seen_through: dict[s
 
 def _progress(current: dict[str, Any], said: dict[str, tuple[object, float]]) -> list[str]:
     """A line when something has changed, and one a minute otherwise."""
-    gist = (current["state"], current["percent"], current["warning"], [each["verdict"] for each in current["guards"]])
+    gist = (
+        current["state"],
+        current["percent"],
+        current["warning"],
+        [each["verdict"] for each in current["guards"]],
+    )
     last_gist, last_time = said.get(current["flag"], (None, 0.0))
     unchanged = gist == last_gist and time.monotonic() - last_time < _REPEAT_EVERY
-    if unchanged or current["checked_at"] is None and not current["warning"] or not State(current["state"]).live:
+    if (
+        unchanged
+        or (current["checked_at"] is None
+        and not current["warning"])
+        or not State(current["state"]).live
+    ):
         return []
     said[current["flag"]] = (gist, time.monotonic())
     guards = [f"{each['name']} {each['verdict']} {against_limit(each)}" for each in current["guards"]]

@@ -11,7 +11,8 @@ _STEP_MARKS = {"done": "{} done", "current": "[{}]", "rolled_back": "[{} rolled 
 def status_lines(status: dict[str, Any]) -> list[str]:
     steps = " > ".join(_STEP_MARKS[step["state"]].format(_step(step)) for step in status["steps"])
     guards = [
-        ("", guard["name"], guard["verdict"], against_limit(guard), guard["reason"]) for guard in status["guards"]
+        ("", guard["name"], guard["verdict"], against_limit(guard), guard["reason"])
+        for guard in status["guards"]
     ]
     return [
         f"{status['flag']}: {status['state']} at {status['percent']}%",

@@ -21,7 +21,9 @@ Json = Annotated[bool, typer.Option("--json", help="Put one JSON document on std
 Reason = Annotated[str, typer.Option(help="Why, for the audit log.")]
 FlagName = Annotated[str, typer.Argument(metavar="FLAG", show_default=False)]
 AnyFlag = Annotated[str | None, typer.Argument(metavar="[FLAG]", show_default=False)]
-ScheduleFile = Annotated[Path, typer.Argument(metavar="SCHEDULE", help="A YAML or JSON file.", show_default=False)]
+ScheduleFile = Annotated[
+    Path, typer.Argument(metavar="SCHEDULE", help="A YAML or JSON file.", show_default=False)
+]
 
 
 def open_runtime() -> Runtime:

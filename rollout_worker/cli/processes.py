@@ -63,7 +63,9 @@ def stop_signal() -> Iterator[threading.Event]:
     stop = threading.Event()
     numbers = [number for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if _heeded(number)]
     # From another thread, since the interrupted one may hold the event's lock.
-    before = [signal.signal(number, lambda *_: threading.Thread(target=stop.set).start()) for number in numbers]
+    before = [
+        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start()) for number in numbers
+    ]
     try:
         yield stop
     finally:
@@ -103,7 +105,9 @@ def _stay_up(command: str, work: bool, listen: tuple[str | None, int | None] | N
             from rollout_worker.web.server import serving
 
             host, port = listen
-            server = parts.enter_context(serving(runtime, host or settings.host, settings.port if port is None else port))
+            server = parts.enter_context(
+                serving(runtime, host or settings.host, settings.port if port is None else port)
+            )
             checks.append(server.assert_alive)
             log.info("the page is at %s", server.url)
         if work:

@@ -15,7 +15,6 @@ from rollout_worker.cli.processes import leave, stop_signal
 from rollout_worker.engine.progress import State
 from rollout_worker.logs import start_logging
 from rollout_worker.service import start as starting
-from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.status import fleet, status
 
 Retry = Annotated[bool, typer.Option("--retry", help="Ramp again after a rollback or a completed rollout.")]
@@ -50,7 +49,9 @@ def run(file: ScheduleFile, retry: Retry = False, replace: Replace = False, as_j
     if not live:
         note(_already(final))
     if not ended and not own_worker:
-        note(f"No longer following {schedule.flag}. " + (final["warning"] or "The workers go on guarding it."))
+        note(
+            f"No longer following {schedule.flag}. " + (final["warning"] or "The workers go on guarding it.")
+        )
     raise typer.Exit({"completed": 0, "rolled_back": ROLLED_BACK}.get(final["state"], 1))
 
 

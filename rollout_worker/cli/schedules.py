@@ -52,7 +52,9 @@ def check(file: ScheduleFile, as_json: Json = False) -> None:
             f"{step['percent']}%",
             say_duration(step["hold_seconds"]),
             "-" if step["requests_per_second"] is None else f"{step['requests_per_second']:,.2f}",
-            "unknown: no traffic" if step["expected_seconds"] is None else say_duration(step["expected_seconds"]),
+            "unknown: no traffic"
+            if step["expected_seconds"] is None
+            else say_duration(step["expected_seconds"]),
         )
         for step in result.steps
     ]
@@ -75,7 +77,9 @@ def backtest(
     if whole_service:
         schedule = backtesting.without_cohorts(schedule)
     with open_runtime() as runtime:
-        result = backtesting.backtest(runtime, schedule, moment("--from", start), min(moment("--to", end), time.time()))
+        result = backtesting.backtest(
+            runtime, schedule, moment("--from", start), min(moment("--to", end), time.time())
+        )
     document = result.document()
     waiting = f", waiting for {document['waiting_for']}" if document["waiting_for"] else ""
     ending = f"{schedule.flag} would be {document['state']} at {document['percent']}%{waiting}"

@@ -27,6 +27,10 @@ def status(
     rows = [(each["flag"], each["state"], f"{each['percent']}%", summary(each)) for each in listing.rollouts]
     lines = [*dict.fromkeys(each["warning"] for each in listing.rollouts if each["warning"])]
     lines += [f"FROZEN by {listing.fleet.freeze}"] if listing.fleet.freeze else []
-    answer(as_json, listing.rollouts, lines + (columns(rows) or ["No rollouts yet: try `rollout run SCHEDULE`."]))
+    answer(
+        as_json, listing.rollouts, lines + (columns(rows) or ["No rollouts yet: try `rollout run SCHEDULE`."])
+    )
     if listing.total > len(rows):
-        note(f"{len(rows):,} of {listing.total:,} shown, those that need attention first: --limit shows more.")
+        note(
+            f"{len(rows):,} of {listing.total:,} shown, those that need attention first: --limit shows more."
+        )

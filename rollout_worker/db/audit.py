@@ -101,7 +101,9 @@ def entries(database: Database, wanted: Filter) -> Iterator[Entry]:
     if wanted.since is not None and wanted.flag is None:
         with database.read() as connection:
             # "+ 0" makes both databases use the index on time, instead of walking the log from its start.
-            first = connection.scalar(select(func.min(audit.c.id + 0)).where(audit.c.at_ms >= _ms(wanted.since)))
+            first = connection.scalar(
+                select(func.min(audit.c.id + 0)).where(audit.c.at_ms >= _ms(wanted.since))
+            )
         if first is None:
             return
         after = max(after, first - 1)
@@ -118,7 +120,10 @@ def entries(database: Database, wanted: Filter) -> Iterator[Entry]:
 def newest(database: Database, wanted: Filter, most: int) -> list[Entry]:
     """Newest first."""
     with database.read() as connection:
-        return [Entry(*row) for row in connection.execute(_matching(wanted).order_by(audit.c.id.desc()).limit(most))]
+        return [
+            Entry(*row)
+            for row in connection.execute(_matching(wanted).order_by(audit.c.id.desc()).limit(most))
+        ]
 
 
 def verify(database: Database) -> Verification:

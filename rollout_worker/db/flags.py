@@ -62,7 +62,8 @@ def revision(connection: Connection) -> int:
 def changed_since(connection: Connection, since: int) -> Snapshot:
     rows = connection.execute(_SINCE, {"since": since})
     entries = {
-        row.key: Entry(revision=row.revision, flag=json.loads(row.document), ramped=row.ramped) for row in rows
+        row.key: Entry(revision=row.revision, flag=json.loads(row.document), ramped=row.ramped)
+        for row in rows
     }
     newest = max((entry.revision for entry in entries.values()), default=since)
     return Snapshot(revision=newest, since=since, flags=entries)

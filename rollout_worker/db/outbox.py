@@ -24,7 +24,9 @@ class Backlog(NamedTuple):
 
 def post(connection: Connection, message: dict[str, Any], now: float) -> None:
     """Unaddressed, since whoever makes a change may not have the workers' notifier settings."""
-    connection.execute(insert(outbox).values(message=json.dumps(message), created_at=now, due_at=now, attempts=0))
+    connection.execute(
+        insert(outbox).values(message=json.dumps(message), created_at=now, due_at=now, attempts=0)
+    )
 
 
 def due_notifiers(connection: Connection, now: float) -> list[str | None]:

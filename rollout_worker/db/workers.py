@@ -29,7 +29,9 @@ def leave(connection: Connection, name: str) -> None:
 
 def pulse(connection: Connection, now: float, prefix: str = "") -> Pulse:
     alive = (workers.c.seen_at > now - SILENCE) & workers.c.name.startswith(prefix, autoescape=True)
-    query = select(func.count().filter(alive), func.max(workers.c.seen_at), func.max(workers.c.lateness).filter(alive))
+    query = select(
+        func.count().filter(alive), func.max(workers.c.seen_at), func.max(workers.c.lateness).filter(alive)
+    )
     count, last_seen, lateness = connection.execute(query).one()
     return Pulse(count, last_seen, lateness or 0.0)
 

@@ -1,6 +1,6 @@
 """The sample service: /checkout/ and /search/, each with a flag and its own /metrics.
 
-    python -m rollout_worker.demo.shop --port 8000
+python -m rollout_worker.demo.shop --port 8000
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Users of the sample service, who remember which version each answer came from.
 
-    python -m rollout_worker.demo.traffic http://127.0.0.1:8000
+python -m rollout_worker.demo.traffic http://127.0.0.1:8000
 """
 
 import contextlib

@@ -99,12 +99,16 @@ def _proceed(
     return transitions.advance(progress, step, now, _say(verdicts)), False
 
 
-def _breaches(schedule: Schedule, progress: Progress, verdicts: Sequence[Verdict], action: str) -> list[Verdict]:
+def _breaches(
+    schedule: Schedule, progress: Progress, verdicts: Sequence[Verdict], action: str
+) -> list[Verdict]:
     """The breaches that the flag is blamed for, among the guards that ask for this action."""
     return [
         verdict
         for guard, verdict in zip(schedule.guards, verdicts, strict=True)
-        if verdict.verdict == "breached" and guard.on_breach == action and _blamed(schedule, progress, verdict)
+        if verdict.verdict == "breached"
+        and guard.on_breach == action
+        and _blamed(schedule, progress, verdict)
     ]
 
 

@@ -44,7 +44,9 @@ def ask_approval(progress: Progress, step: Step) -> Decision:
     waiting_for = f"approval to go to {step.percent}%"
     if progress.state == State.AWAITING_APPROVAL:
         return Decision(progress, waiting_for)
-    event = _in_place(progress, "awaiting_approval", f"every guard is healthy; {step.percent}% needs approval")
+    event = _in_place(
+        progress, "awaiting_approval", f"every guard is healthy; {step.percent}% needs approval"
+    )
     return Decision(replace(progress, state=State.AWAITING_APPROVAL), waiting_for, events=(event,))
 
 
@@ -72,7 +74,9 @@ def resume(progress: Progress, now: float, actor: str, reason: str) -> Decision:
     hold_from = progress.hold_from
     if hold_from is not None and progress.paused_at is not None:
         hold_from += now - progress.paused_at
-    resumed = replace(progress, state=_going(progress), hold_from=hold_from, paused_at=None, cause="", actor="")
+    resumed = replace(
+        progress, state=_going(progress), hold_from=hold_from, paused_at=None, cause="", actor=""
+    )
     return Decision(resumed, _NEXT_CHECK, events=(_in_place(progress, "resumed", reason, actor),))
 
 

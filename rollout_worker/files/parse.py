@@ -177,7 +177,9 @@ class _Builder:
         if self.assumed and not text.isascii():
             if re.search("[^\0-\x7f]{3}|\ufffd", text):
                 self.refuse(event, "not UTF-8, and the code page cannot be told: save the file as UTF-8")
-            self.notes.warnings.append(f"{self.place(event)}: not UTF-8; read as Windows-1252, giving {text!r}")
+            self.notes.warnings.append(
+                f"{self.place(event)}: not UTF-8; read as Windows-1252, giving {text!r}"
+            )
         return text
 
     def place(self, event: Any) -> Place:

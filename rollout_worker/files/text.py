@@ -30,7 +30,9 @@ def read_text(path: Path) -> tuple[str, bool]:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         if encoding != "utf-8":
-            raise BadInput(f"{path}: marked as {encoding.removesuffix('-sig')} but not valid as that") from None
+            raise BadInput(
+                f"{path}: marked as {encoding.removesuffix('-sig')} but not valid as that"
+            ) from None
         text, assumed = raw.decode("cp1252", errors="replace"), True
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a"), assumed
 

@@ -34,7 +34,9 @@ class Prometheus:
         parts = urlsplit(settings.prometheus_url.get_secret_value())
         self.url = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
         self._settings = settings
-        self._headers = {name: value.get_secret_value() for name, value in settings.prometheus_headers.items()}
+        self._headers = {
+            name: value.get_secret_value() for name, value in settings.prometheus_headers.items()
+        }
         self._secrets = list(self._headers.values())
         if settings.prometheus_token:
             self._secrets.append(settings.prometheus_token.get_secret_value())

@@ -71,7 +71,9 @@ def _selectors(guard: ErrorRateGuard | LatencyGuard, cohort: str) -> Selectors:
         return Selectors(*(join_selector(name, matchers + added) for name, matchers in pairs))
     name, matchers = split_selector(guard.histogram)
     name, matchers = f"{name.removesuffix('_bucket')}_bucket", matchers + added
-    return Selectors(join_selector(name, [*matchers, ("le", "=", "+Inf")]), buckets=join_selector(name, matchers))
+    return Selectors(
+        join_selector(name, [*matchers, ("le", "=", "+Inf")]), buckets=join_selector(name, matchers)
+    )
 
 
 def _gain(selector: str) -> str:

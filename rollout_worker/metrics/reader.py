@@ -44,7 +44,9 @@ class Reader:
                 nothing = replace(nothing, query=guard.query)
                 return self._values(guard, nothing, at)
             queries = count_queries(guard, schedule.cohorts)
-            nothing = replace(nothing, query=queries.newest, control=Counts() if whose == "compared" else None)
+            nothing = replace(
+                nothing, query=queries.newest, control=Counts() if whose == "compared" else None
+            )
             return self._counts(guard, queries, whose, nothing, at, schedule.check_every)
         except QueryFailed as error:
             return replace(nothing, problem=("error", str(error)))
@@ -115,7 +117,9 @@ class Reader:
         bare = bare_histogram(guard)
         if not self.source.exists(bare, at):
             return None
-        kind = "a native histogram" if self.source.exists(f"histogram_count({bare})", at) else "not a histogram"
+        kind = (
+            "a native histogram" if self.source.exists(f"histogram_count({bare})", at) else "not a histogram"
+        )
         return (
             f"{bare} is {kind}, and a latency guard needs classic _bucket series: "
             "scrape those too, or use a query guard"

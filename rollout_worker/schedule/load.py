@@ -31,7 +31,9 @@ def json_schema() -> dict[str, Any]:
         "extends": {"type": "string", "description": "A file to start from, relative to this one."},
     }
     required = [key for key in schema.pop("required") if key != "steps"]
-    schema["anyOf"] = [{"required": keys} for keys in ([*required, "steps"], [*required, "preset"], ["extends"])]
+    schema["anyOf"] = [
+        {"required": keys} for keys in ([*required, "steps"], [*required, "preset"], ["extends"])
+    ]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
 

@@ -28,7 +28,9 @@ def act_on(runtime: Runtime, alerts: list[Alert], actor: str) -> list[str]:
     """What was done about each. Every intent is committed before any store is called."""
     accepted = [_accept(runtime, alert, actor) for alert in alerts]
     return [
-        each if isinstance(each, str) else controls.finish_rollback(runtime, each).rollout.progress.state.value
+        each
+        if isinstance(each, str)
+        else controls.finish_rollback(runtime, each).rollout.progress.state.value
         for each in accepted
     ]
 

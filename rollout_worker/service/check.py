@@ -46,7 +46,13 @@ def _guard(runtime: Runtime, rollout: Rollout, freeze: str | None) -> None:
     if saved is None:
         return
     for event in decision.events:
-        log.info("%s: %s: %s", saved.flag, event.action, event.reason, extra={"flag": saved.flag, "action": event.action})
+        log.info(
+            "%s: %s: %s",
+            saved.flag,
+            event.action,
+            event.reason,
+            extra={"flag": saved.flag, "action": event.action},
+        )
     if saved.progress.state == State.ROLLING_BACK:
         reconcile.send_rollback(runtime, saved)
     elif send:

@@ -50,7 +50,9 @@ def resume(runtime: Runtime, flag: str, actor: str, reason: str = "") -> Outcome
     return _act(runtime, flag, resuming)
 
 
-def approve(runtime: Runtime, flag: str, actor: str, reason: str = "", step: Decimal | None = None) -> Outcome:
+def approve(
+    runtime: Runtime, flag: str, actor: str, reason: str = "", step: Decimal | None = None
+) -> Outcome:
     """With `step`, only if that is the step waiting, so that an old page cannot open a later gate."""
 
     def approving(rollout: Rollout, _: float) -> Decision:
@@ -79,7 +81,9 @@ def rolling_back(rollout: Rollout, now: float, actor: str, reason: str) -> Decis
 def roll_back_all(runtime: Runtime, actor: str, reason: str = "") -> list[Outcome]:
     """Every live rollout. All intents are committed first, so a store that hangs holds up no other."""
     live = live_flags(runtime)
-    accepted = [_act(runtime, flag, lambda each, now: rolling_back(each, now, actor, reason)) for flag in live]
+    accepted = [
+        _act(runtime, flag, lambda each, now: rolling_back(each, now, actor, reason)) for flag in live
+    ]
     by_store: dict[str, list[Outcome]] = {}
     for outcome in accepted:
         by_store.setdefault(outcome.rollout.schedule.store, []).append(outcome)
@@ -129,7 +133,9 @@ def _roll_back_again(runtime: Runtime, done: Rollout, actor: str, reason: str) -
         if rollout.progress.state != State.ROLLED_BACK:
             return rolling_back(rollout, now, actor, reason)
         why = storable(reason) or _NO_REASON
-        return transitions.roll_back_again(rollout.schedule, rollout.progress, found, now, storable(actor), why)
+        return transitions.roll_back_again(
+            rollout.schedule, rollout.progress, found, now, storable(actor), why
+        )
 
     return finish_rollback(runtime, _act(runtime, done.flag, again))
 

@@ -44,7 +44,9 @@ def deliver(runtime: Runtime, name: str) -> None:
         except Undelivered as error:
             again = error.retry and now - letter.created_at < GIVE_UP_AFTER
             wait = max(error.retry_after or 0.0, min(2.0 ** min(letter.attempts, 10), _LONGEST_BACKOFF))
-            log.warning("notifier %s: %s; %s", name, error, f"trying again in {wait:g}s" if again else "giving up")
+            log.warning(
+                "notifier %s: %s; %s", name, error, f"trying again in {wait:g}s" if again else "giving up"
+            )
             retry_at = database.now() + wait if again else None
             with database.write() as connection:
                 outbox.failed(connection, letter, str(error), retry_at)

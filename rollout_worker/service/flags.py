@@ -71,7 +71,9 @@ def set_flag(
 
 def kill(runtime: Runtime, key: str, actor: str, reason: str = "", *, undo: bool = False) -> Edit:
     action = "flag_changed" if undo else "flag_killed"
-    return _edit(runtime, key, lambda flag: flag.model_copy(update={"killed": not undo}), action, actor, reason)
+    return _edit(
+        runtime, key, lambda flag: flag.model_copy(update={"killed": not undo}), action, actor, reason
+    )
 
 
 def reshuffle(runtime: Runtime, key: str, actor: str, reason: str = "") -> Edit:
@@ -91,7 +93,9 @@ def republish(runtime: Runtime, actor: str) -> int:
     """After a restore, applications hold flags that are newer than the database's, and would keep them."""
     with runtime.database.change() as change:
         count = flags.renew_all(change)
-        audit.append(change, "flags_published", storable(actor), f"sent all {count} flags to applications anew")
+        audit.append(
+            change, "flags_published", storable(actor), f"sent all {count} flags to applications anew"
+        )
     runtime.publisher.publish()
     return count
 
@@ -111,7 +115,11 @@ def _edit(
 
 
 def _apply_one(change: Change, flag: Flag, actor: str, reason: str) -> Edit:
-    old, rollout, notes = flags.get(change.connection, flag.key), _rollout_of(change, flag.key), flag.warnings()
+    old, rollout, notes = (
+        flags.get(change.connection, flag.key),
+        _rollout_of(change, flag.key),
+        flag.warnings(),
+    )
     if old:
         # A file that says nothing of them does not undo `kill` or `reshuffle`.
         unsaid = {"killed", "salt"} - flag.model_fields_set

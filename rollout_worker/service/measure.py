@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from rollout_worker.db.measurements import Measurement
+from rollout_worker.guards import histogram
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import ErrorRateGuard, LatencyGuard, QueryGuard
@@ -29,5 +30,6 @@ def _of(guard: ErrorRateGuard | LatencyGuard, counts: Counts | None) -> tuple[fl
         return None, 0.0
     if isinstance(guard, ErrorRateGuard):
         return min(1.0, counts.errors / counts.requests), counts.requests
-    value = QUANTILE
+    bounds = [bound for bound, _ in counts.buckets if bound > 0]
+    value = histogram.quantile(histogram.read(counts, bounds), bounds, 1 - guard.quantile) if bounds else None
     return (None, 0.0) if value is None else (value, counts.requests)

@@ -68,7 +68,9 @@ def _flag(runtime: Runtime, schedule: Schedule) -> tuple[Decimal, list[Finding]]
         return Decimal(0), [Finding("error", "flag", str(error))]
     reasons = refusals(runtime, schedule, seen) + nothing_to_ramp(schedule, seen)
     findings = [Finding("error", "flag", reason) for reason in reasons]
-    findings = findings or [Finding("ok", "flag", f"would start from {seen.percent}% in store {schedule.store}")]
+    findings = findings or [
+        Finding("ok", "flag", f"would start from {seen.percent}% in store {schedule.store}")
+    ]
     if seen.keepers:
         findings.append(Finding("warning", "flag", f"a rollback leaves it on for {', '.join(seen.keepers)}"))
     return seen.percent, findings
@@ -105,7 +107,10 @@ def _series(runtime: Runtime, schedule: Schedule, guard: Guard, at: float) -> It
     # With what it means for each to have no series yet, where that is normal.
     selectors = [(whole.requests, None)]
     if cohorts:
-        selectors += [(cohorts["control"].requests, None), (cohorts["canary"].requests, "nobody has the feature")]
+        selectors += [
+            (cohorts["control"].requests, None),
+            (cohorts["canary"].requests, "nobody has the feature"),
+        ]
     if whole.errors:
         selectors.append((whole.errors, "nothing has failed"))
     if cohorts and (errors := cohorts["control"].errors):
@@ -122,14 +127,18 @@ def _series(runtime: Runtime, schedule: Schedule, guard: Guard, at: float) -> It
                 return
 
 
-def _rate(runtime: Runtime, schedule: Schedule, guard: ErrorRateGuard | LatencyGuard, reading: Reading) -> float:
+def _rate(
+    runtime: Runtime, schedule: Schedule, guard: ErrorRateGuard | LatencyGuard, reading: Reading
+) -> float:
     """Requests a second. A service younger than the span looked at has only its last two samples to go by."""
     if reading.end <= reading.start:
         return 0.0
     selectors = [each.requests for each in count_queries(guard, schedule.cohorts).cohorts.values()]
     if any(runtime.prometheus.instant(f"count({each})", reading.start) for each in selectors):
         return reading.canary.requests / (reading.end - reading.start)
-    answers = [runtime.prometheus.instant(f"sum(irate({each}[{_RECENT}s]))", reading.end) for each in selectors]
+    answers = [
+        runtime.prometheus.instant(f"sum(irate({each}[{_RECENT}s]))", reading.end) for each in selectors
+    ]
     return sum(sample.value for answer in answers for sample in answer)
 
 

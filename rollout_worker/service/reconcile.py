@@ -140,5 +140,7 @@ def _with_same_intent(change: Change, rollout: Rollout) -> Rollout | None:
 
 
 def _same_intent(one: Rollout, other: Rollout) -> bool:
-    first, second = ((each.id, each.progress.percent, each.progress.state.retreating) for each in (one, other))
+    first, second = (
+        (each.id, each.progress.percent, each.progress.state.retreating) for each in (one, other)
+    )
     return first == second

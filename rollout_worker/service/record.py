@@ -53,7 +53,12 @@ def decided(rollout: Rollout, decision: Decision, now: float, *, at_once: bool =
 
 
 def record(
-    change: Change, rollout: Rollout, decision: Decision, *, at_once: bool = False, with_schedule: bool = False
+    change: Change,
+    rollout: Rollout,
+    decision: Decision,
+    *,
+    at_once: bool = False,
+    with_schedule: bool = False,
 ) -> Rollout | None:
     """None, with nothing written, if the rollout has moved on since it was read."""
     after = decided(rollout, decision, change.now, at_once=at_once)

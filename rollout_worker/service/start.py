@@ -49,7 +49,10 @@ def start(
         reason = "started"
         if schedule.store == BUILTIN:  # read again under the lock, so that no edit can slip in between
             flag, is_new = _builtin_flag(change.connection, schedule)
-            seen, reason = state_of(flag, schedule.group), "created the flag at 0% and started" if is_new else reason
+            seen, reason = (
+                state_of(flag, schedule.group),
+                "created the flag at 0% and started" if is_new else reason,
+            )
             flags.put(change, flags.Stored(flag, schedule.group))
         _refuse(schedule, refusals(runtime, schedule, seen) + nothing_to_ramp(schedule, seen))
         rollout = _add(change, schedule, seen, storable(actor), reason)
@@ -85,7 +88,9 @@ def refusals(runtime: Runtime, schedule: Schedule, seen: FlagState) -> list[str]
 def nothing_to_ramp(schedule: Schedule, seen: FlagState) -> list[str]:
     if schedule.step_after(seen.percent):
         return []
-    return [f"the flag is at {seen.percent}% already and no step is above that: lower it first, or add a step"]
+    return [
+        f"the flag is at {seen.percent}% already and no step is above that: lower it first, or add a step"
+    ]
 
 
 def _stands(latest: Rollout | None, schedule: Schedule, retry: bool, swap: bool) -> bool:
@@ -108,7 +113,9 @@ def _builtin_flag(connection: Connection, schedule: Schedule) -> tuple[Flag, boo
     if stored := flags.get(connection, schedule.flag):
         return stored.flag, False
     if schedule.group is not None:
-        raise BadInput(f"there is no flag {schedule.flag} to have a group: create it with `rollout flags apply`")
+        raise BadInput(
+            f"there is no flag {schedule.flag} to have a group: create it with `rollout flags apply`"
+        )
     return Flag(key=schedule.flag, percent=Decimal(0)), True
 
 
@@ -118,8 +125,12 @@ def _refuse(schedule: Schedule, reasons: list[str]) -> None:
 
 
 def _add(change: Change, schedule: Schedule, seen: FlagState, actor: str, reason: str) -> Rollout:
-    decision = transitions.start(seen.percent, change.now, actor, f"{reason}: {_steps(schedule, seen.percent)}")
-    new = Rollout(schedule=schedule, progress=decision.progress, fingerprint=seen.fingerprint, started_at=change.now)
+    decision = transitions.start(
+        seen.percent, change.now, actor, f"{reason}: {_steps(schedule, seen.percent)}"
+    )
+    new = Rollout(
+        schedule=schedule, progress=decision.progress, fingerprint=seen.fingerprint, started_at=change.now
+    )
     rollout = rollouts.add(change.connection, decided(new, decision, change.now, at_once=True))
     log_events(change, rollout, decision.events)
     return rollout

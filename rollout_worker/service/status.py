@@ -128,7 +128,9 @@ def _summary(rollout: Rollout) -> str:
     if progress.state == State.ROLLED_BACK:
         return f"Rolled back from {progress.retreated_from}% to {progress.percent}%, confirmed by the store. {cause}"
     if progress.state == State.ROLLING_BACK:
-        return f"Rollback NOT confirmed: {progress.retreated_from}% of users may still have the feature. {cause}"
+        return (
+            f"Rollback NOT confirmed: {progress.retreated_from}% of users may still have the feature. {cause}"
+        )
     if progress.state == State.COMPLETED:
         return f"Completed at {progress.percent}%. It is no longer guarded."
     return f"At {progress.confirmed}%, waiting for {rollout.waiting_for}"
@@ -142,7 +144,12 @@ def _steps(rollout: Rollout) -> list[dict[str, Any]]:
     if passed and progress.begun and progress.state != State.COMPLETED:
         marks[len(passed) - 1] = "rolled_back" if progress.state.retreating else "current"
     return [
-        {"percent": json_number(step.percent), "hold_seconds": step.hold, "approval": step.approval, "state": mark}
+        {
+            "percent": json_number(step.percent),
+            "hold_seconds": step.hold,
+            "approval": step.approval,
+            "state": mark,
+        }
         for step, mark in zip(steps, marks, strict=True)
     ]
 

@@ -136,7 +136,10 @@ class Postgres(Server):
         return f"postgresql://test@127.0.0.1:{self.port}/{database}"
 
     def ready(self):
-        with contextlib.suppress(psycopg.OperationalError), psycopg.connect(self.address(), connect_timeout=2):
+        with (
+            contextlib.suppress(psycopg.OperationalError),
+            psycopg.connect(self.address(), connect_timeout=2),
+        ):
             return True
         return False
 

@@ -105,7 +105,9 @@ def _housekeeping() -> None:
     )
     op.create_index("outbox_by_due", "outbox", ["due_at"])
     op.create_table(
-        "handled_alerts", Column("rollout", BigInteger, primary_key=True), Column("alert", Text, primary_key=True)
+        "handled_alerts",
+        Column("rollout", BigInteger, primary_key=True),
+        Column("alert", Text, primary_key=True),
     )
     op.create_table(
         "workers",

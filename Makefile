@@ -1,0 +1,51 @@
+# Every target installs what it needs, into .venv and .tools. Only `test` and its kin install Debian packages.
+PYTHON ?= python3
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export DO_NOT_TRACK := 1
+PIP := .venv/bin/python -m pip --disable-pip-version-check install --quiet --constraint constraints.txt
+RUNS ?= 200
+
+.PHONY: demo test lint faults bench-decisions bench-evaluation bench-fleet servers
+
+demo: .venv/installed
+	.venv/bin/rollout demo
+
+test: lint servers
+	.venv/bin/pytest -n 3 --dist worksteal
+
+lint: .venv/installed-dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+faults: .venv/installed-dev servers
+	.venv/bin/python -m tests.faults --runs $(RUNS)
+
+bench-decisions: .venv/installed-dev
+	.venv/bin/python -m benchmarks.decisions $(ARGS)
+
+bench-evaluation: .venv/installed-dev
+	.venv/bin/python -m benchmarks.evaluation $(ARGS)
+
+bench-fleet: .venv/installed-dev servers
+	.venv/bin/python -m benchmarks.fleet $(ARGS)
+
+servers:
+	@scripts/install-packages.sh redis-server postgresql prometheus-alertmanager victoria-metrics \
+		chromium fonts-dejavu-core docker-compose
+	@command -v prometheus >/dev/null || scripts/install-packages.sh prometheus
+	@command -v npm >/dev/null || scripts/install-packages.sh npm
+	@scripts/install-unleash.sh
+
+.venv/bin/pip:
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || scripts/install-packages.sh python3-venv
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | .venv/bin/pip
+	$(PIP) --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | .venv/bin/pip
+	$(PIP) --editable '.[dev]'
+	@touch $@ .venv/installed
