@@ -125,7 +125,8 @@ def test_a_rollback_gets_past_a_brief_429(harness):
 
 def test_a_private_certificate_is_trusted_only_through_ca_file(tmp_path):
     certificate, key = tmp_path / "certificate.pem", tmp_path / "key.pem"
-    request = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1"]
+    request = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=test"]
+    request += ["-addext", "subjectAltName=IP:127.0.0.1"]
     subprocess.run(
         [program("openssl"), *request, "-out", certificate, "-keyout", key], check=True, capture_output=True
     )

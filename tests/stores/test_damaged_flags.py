@@ -1,4 +1,4 @@
-"""A real flag with one value after another replaced by junk: a sound state or a StoreError, and nothing else."""
+"""A real flag with one value after another replaced by junk: a sound state or a StoreError, no more."""
 
 import json
 from decimal import Decimal

@@ -16,7 +16,7 @@ class Harness(ABC):
     - `add_group(flag, name, percent)`: a second percentage, for users whose `plan` is `name`.
     """
 
-    #: The `[stores.NAME]` table.
+    #: The `[stores.NAME]` table. The built-in store has none.
     settings: dict
     #: The `group` that still means the flag's first percentage once `add_group` has added another.
     own_group = None

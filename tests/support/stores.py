@@ -5,8 +5,11 @@ To put another store under the contract suite, add a fixture that gives its Harn
 PYTEST_DONT_REWRITE, so that it may be imported before it is registered.
 """
 
+from contextlib import closing
+
 import pytest
 
+from tests.support.builtin import BuiltinHarness
 from tests.support.flagd import FlagdHarness
 from tests.support.launchdarkly import FakeLaunchDarkly, LaunchDarklyHarness
 from tests.support.receiver import Receiver
@@ -14,7 +17,7 @@ from tests.support.shipeasy import FakeShipeasy, ShipeasyHarness
 from tests.support.unleash import UnleashHarness, UnleashServer
 
 #: Those with `members` and `add_group`.
-WITH_EVALUATOR = ["unleash", "flagd", "flagd_yaml", "launchdarkly"]
+WITH_EVALUATOR = ["builtin", "builtin_on_servers", "unleash", "flagd", "flagd_yaml", "launchdarkly"]
 EVERY_STORE = [*WITH_EVALUATOR, "shipeasy"]
 
 
@@ -22,6 +25,18 @@ EVERY_STORE = [*WITH_EVALUATOR, "shipeasy"]
 def harness(request):
     """Narrow it with `@pytest.mark.parametrize("harness", NAMES, indirect=True)`."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def builtin():
+    with closing(BuiltinHarness()) as harness:
+        yield harness
+
+
+@pytest.fixture
+def builtin_on_servers(postgres, redis_server):
+    with closing(BuiltinHarness(postgres.new_database(), redis_server.url)) as harness:
+        yield harness
 
 
 @pytest.fixture(scope="session")
