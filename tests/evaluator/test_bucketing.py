@@ -1,9 +1,11 @@
 import json
 import statistics
 from collections import Counter
+from decimal import Decimal
 from pathlib import Path
 
 import feat.bucketing
+import feat.datafile
 import pytest
 import switchbox.evaluator
 import switchbox.models
@@ -23,6 +25,25 @@ def inside(scheme, key, salt, percent):
     return {each for each in IDS if hasher(each) < threshold}
 
 
+def in_feat(key, salt, weight, unit):
+    weights = [{"variationId": "on", "weight": weight}, {"variationId": "off", "weight": 100_000 - weight}]
+    flag = {
+        "id": key,
+        "key": key,
+        "salt": salt,
+        "valueType": "boolean",
+        "targets": [],
+        "rules": [],
+        "archived": False,
+        "isEnabled": True,
+        "offVariationId": "off",
+        "variations": [{"id": name, "name": name, "value": name == "on"} for name in ("on", "off")],
+        "defaultRollout": {"bucketingContextKindKey": "user", "variations": weights},
+    }
+    datafile = feat.Datafile(1, "", "", "", 1, "", "", {key: feat.datafile.flag_from_json(flag)})
+    return feat.evaluate(key, None, feat.EvalContext(targeting_key=unit), datafile).value
+
+
 @pytest.mark.parametrize("scheme", ["murmur3", "sha256", "sha1"])
 def test_every_pinned_vector_gives_its_bucket(scheme):
     cases = json.loads((Path(__file__).parent / "vectors" / f"{scheme}.json").read_text())["cases"]
@@ -34,6 +55,15 @@ def test_every_pinned_vector_gives_its_bucket(scheme):
 @given(st.text(), st.text(), st.text())
 def test_sha1_agrees_with_feat(key, salt, unit):
     assert bucket("sha1", key, salt, unit) == feat.bucketing.bucket(salt, key, unit)
+
+
+@given(st.text(min_size=1), st.sampled_from(["a", "new_checkout", "größe"]), st.text("abc:v1ü"))
+def test_sha1_lets_a_user_in_at_the_same_percentage_as_feat(unit, key, salt):
+    edge = bucket("sha1", key, salt, unit)
+    for weight, expected in ((edge, False), (edge + 1, True)):
+        ours = Flag(key=key, salt=salt, bucketing="sha1", percent=Decimal(weight) / 1000)
+        assert in_feat(key, salt, weight, unit) is expected
+        assert evaluate(ours, {"user_id": unit}).enabled is expected
 
 
 @given(st.text(min_size=1) | st.integers(), st.sampled_from(["a", "new_checkout", "größe"]))
@@ -54,8 +84,19 @@ def test_java_follows_the_polynomial_in_the_definition_of_hash_code(unit, salt):
     assert bucket("java", "any", salt, unit) == abs((code + 2**31) % 2**32 - 2**31) % 100
 
 
-def test_java_counts_an_emoji_as_two_units():
-    assert bucket("java", "any", "", "\U0001f680") == (0xD83D * 31**2 + 0xDE80 * 31 + ord(":")) % 100
+@pytest.mark.parametrize(
+    ("unit", "salt", "hash_code"),
+    [
+        ("user-1", "rule-1", -1256948533),
+        ("user-42", "rule-2", -733587813),
+        (1234, "checkout-v2:v1", 114002730),
+        ("größe", "pro-accounts", 1491131855),
+        ("\U0001f680", "staff", 1116188297),
+        ("550e8400-e29b-41d4-a716-446655440000", "rule-1", -1499117075),
+    ],
+)
+def test_java_agrees_with_hash_codes_printed_by_openjdk_17(unit, salt, hash_code):
+    assert bucket("java", "any", salt, unit) == abs(hash_code) % 100
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -5,8 +5,9 @@ from uuid import UUID
 import pytest
 
 from rollout_worker.evaluator import bucket
-from rollout_worker.evaluator.evaluate import Reason, evaluate, to_openfeature
+from rollout_worker.evaluator.evaluate import evaluate
 from rollout_worker.evaluator.flag import Flag
+from rollout_worker.evaluator.result import Reason, to_openfeature
 
 US = [{"attr": "country", "op": "eq", "value": "US"}]
 STAFF = {"id": "staff", "match": [{"attr": "internal", "op": "eq", "value": True}]}

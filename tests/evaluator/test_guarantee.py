@@ -21,6 +21,7 @@ CONDITIONS = st.sampled_from(
     ]
 )
 BUCKET_BY = st.sampled_from([None, None, "org.key"])
+NAMES = st.text("abcö-_:v1", min_size=1)
 VARIANTS = [{}, {"a": 50, "b": 50}, {"z": 0.5, "b": {"weight": 79.5, "value": [1]}, "c": 20}]
 
 
@@ -34,6 +35,7 @@ def someone(number, chance):
 
 
 USERS = [someone(number, random.Random(number)) for number in range(150)]
+CROWD = [f"user-{number}" for number in range(5_000)]
 
 
 @st.composite
@@ -92,6 +94,30 @@ def test_going_down_exactly_the_slice_between_leaves(ramp, data):
             assert (before.cohort, before.enabled, after.cohort, after.enabled) == ("on", True, "off", False)
         else:
             assert after == before
+
+
+def members(scheme, name, percent):
+    """The name is the salt, or under sha256, which has none, the key."""
+    key = name if scheme == "sha256" else "checkout"
+    compiled = CompiledFlag(Flag(key=key, salt=name, bucketing=scheme, percent=percent))
+    return {each for each in CROWD if compiled.decide({"user_id": each}).enabled}
+
+
+def near_its_share(found, share):
+    return abs(len(found) - len(CROWD) * share) <= 5 * (len(CROWD) * share * (1 - share)) ** 0.5
+
+
+@given(st.sampled_from([*SCHEMES]), NAMES, st.integers(0, 100))
+@settings(max_examples=60)
+def test_any_percentage_under_any_salt_takes_its_share(scheme, name, percent):
+    assert near_its_share(members(scheme, name, percent), percent / 100)
+
+
+@given(st.sampled_from(["murmur3", "sha256", "sha1"]), NAMES, st.integers(10, 90), st.integers(10, 90))
+@settings(max_examples=60)
+def test_flags_whose_salts_differ_by_one_character_overlap_only_by_chance(scheme, name, one, other):
+    both = members(scheme, f"{name}1", one) & members(scheme, f"{name}2", other)
+    assert near_its_share(both, one * other / 10_000)
 
 
 @given(ramps())
