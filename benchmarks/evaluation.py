@@ -1,4 +1,4 @@
-"""How long one flag evaluation takes, beside other Python SDKs: `python benchmarks/evaluation.py`.
+"""How long one flag evaluation takes, beside other Python SDKs: `make bench-evaluation`.
 
 One flag, one rule, 25%, 20,000 ids, the context built inside the loop. We go through the public
 `FlagClient.enabled` with its background thread running. The peers go through their offline evaluators,
@@ -6,6 +6,8 @@ which skips whatever their clients add for locks, hooks and events. Exits 1 if t
 """
 
 import argparse
+import contextlib
+import itertools
 import json
 import os
 import platform
@@ -16,13 +18,15 @@ import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 import feat
+import growthbook.common_types
+import growthbook.core
 import mmh3
 import switchbox.evaluator
 import switchbox.models
 from feat.datafile import flag_from_json
-from growthbook import GrowthBook
 from ldclient import Context
 from ldclient.impl.evaluator import Evaluator
 from ldclient.impl.events.types import EventFactory
@@ -40,17 +44,21 @@ from rollout_worker.sdk.snapshot import Entry, Snapshot
 KEY = "checkout-v2"
 COUNTRIES = ["US", "CA"]
 TARGET = 3
+#: Ids in one turn. With long turns, only the quickest contestant would fit into a quiet spell of the machine.
+TURN = 1_000
+OURS = "rollout-worker"
+FLOOR = "the hash alone, inline"
 
 
 def ours(flags):
-    def run(ids):
-        return sum([flags.enabled(KEY, {"user_id": each, "country": "US"}) for each in ids])
+    def run(ids, country):
+        return sum([flags.enabled(KEY, {"user_id": each, "country": country}) for each in ids])
 
     return run
 
 
 def inline():
-    def run(ids):
+    def run(ids, country):
         return sum([mmh3.hash(f"{KEY}:v1:{each}", signed=False) % 10_000 < 2_500 for each in ids])
 
     return run
@@ -63,8 +71,8 @@ def switchbox_flags():
     flag = switchbox.models.FlagConfig.from_dict(document).flags[KEY]
     evaluate = switchbox.evaluator.evaluate
 
-    def run(ids):
-        return sum([evaluate(flag, {"user_id": each, "country": "US"}) for each in ids])
+    def run(ids, country):
+        return sum([evaluate(flag, {"user_id": each, "country": country}) for each in ids])
 
     return run
 
@@ -88,10 +96,12 @@ def feat_sdk():
     datafile = feat.Datafile(1, "", "", "", 1, "", "", {KEY: flag_from_json(flag)})
     evaluate, context = feat.evaluate, feat.EvalContext
 
-    def run(ids):
+    def run(ids, country):
         return sum(
             [
-                evaluate(KEY, False, context(kinds={"user": {"key": each, "country": "US"}}), datafile).value
+                evaluate(
+                    KEY, False, context(kinds={"user": {"key": each, "country": country}}), datafile
+                ).value
                 for each in ids
             ]
         )
@@ -99,15 +109,17 @@ def feat_sdk():
     return run
 
 
-def growthbook():
-    rule = {"condition": {"country": {"$in": COUNTRIES}}, "force": True, "coverage": 0.25}
-    book = GrowthBook(features={KEY: {"defaultValue": False, "rules": [rule]}})
+def growthbook_core():
+    types, evaluate = growthbook.common_types, growthbook.core.eval_feature
+    rule = types.FeatureRule(condition={"country": {"$in": COUNTRIES}}, force=True, coverage=0.25)
+    features = types.GlobalContext(types.Options(), {KEY: types.Feature(False, [rule])})
+    user = types.UserContext()  # reused, as its own client does
 
-    def run(ids):
+    def run(ids, country):
         count = 0
         for each in ids:
-            book.set_attributes({"id": each, "country": "US"})
-            count += book.is_on(KEY)
+            user.attributes = {"id": each, "country": country}
+            count += evaluate(KEY, types.EvaluationContext(user, features, types.StackContext())).on
         return count
 
     return run
@@ -133,10 +145,10 @@ def launchdarkly():
     evaluate = Evaluator(lambda _: None, lambda _: None, lambda _: (None, "")).evaluate
     events = EventFactory(False)
 
-    def run(ids):
+    def run(ids, country):  # the bare constructor is quicker than the builder that applications use
         return sum(
             [
-                evaluate(flag, Context.builder(each).set("country", "US").build(), events).detail.value
+                evaluate(flag, Context("user", each, attributes={"country": country}), events).detail.value
                 for each in ids
             ]
         )
@@ -151,8 +163,8 @@ def flagd():
     core.set_flags({"flags": {KEY: {**flag, "targeting": targeting}}})
     resolve = core.resolve_boolean_value
 
-    def run(ids):
-        return sum([resolve(KEY, False, EvaluationContext(each, {"country": "US"})).value for each in ids])
+    def run(ids, country):
+        return sum([resolve(KEY, False, EvaluationContext(each, {"country": country})).value for each in ids])
 
     return run
 
@@ -168,8 +180,10 @@ def unleash():
     engine.take_state(json.dumps({"version": 2, "features": [feature]}))
     check = engine.check_enabled  # the call that counts no usage
 
-    def run(ids):
-        return sum([check(KEY, {"userId": each, "properties": {"country": "US"}}).is_enabled for each in ids])
+    def run(ids, country):
+        return sum(
+            [check(KEY, {"userId": each, "properties": {"country": country}}).is_enabled for each in ids]
+        )
 
     return run
 
@@ -177,57 +191,69 @@ def unleash():
 PEERS = {
     "switchbox-flags": switchbox_flags,
     "feat-sdk": feat_sdk,
-    "growthbook": growthbook,
+    "growthbook": growthbook_core,
     "launchdarkly-server-sdk": launchdarkly,
     "openfeature-flagd-core": flagd,
     "yggdrasil-engine": unleash,
 }
 
 
+@contextlib.contextmanager
+def contestants():
+    """By name, a function of the ids and their country that counts those who have the feature."""
+    rule = {"attr": "country", "op": "in", "value": COUNTRIES}
+    flag = Flag.model_validate({"key": KEY, "rules": [rule], "percent": 25})
+    snapshot = Snapshot(revision=1, flags={KEY: Entry(revision=1, flag=flag.document())})
+    with tempfile.TemporaryDirectory() as folder:
+        write_snapshot(Path(folder) / home.SNAPSHOT_FILE, snapshot)
+        with mock.patch.dict(os.environ, {"ROLLOUT_HOME": folder}, clear=True):
+            flags = FlagClient(wait=60)
+        with flags:
+            yield {FLOOR: inline(), OURS: ours(flags), **{name: build() for name, build in PEERS.items()}}
+
+
 def measure(runs, ids, rounds):
-    """Microseconds of this process's CPU for each call. Everyone takes a turn in every round."""
-    shares = {name: run(ids) / len(ids) for name, run in runs.items()}  # also the warm-up
+    """Microseconds of this process's CPU for each call. In a round, everyone evaluates every id."""
+    shares = {name: run(ids, "US") / len(ids) for name, run in runs.items()}  # also the warm-up
     for name, share in shares.items():
-        if not 0.23 < share < 0.27:
+        if abs(share - 0.25) > 5 * (0.25 * 0.75 / len(ids)) ** 0.5:
             sys.exit(f"{name} enabled {share:.1%} of the ids, so it is not evaluating the same flag")
-    times = {name: [] for name in runs}
-    for _ in range(rounds):
-        for name, run in runs.items():
-            began = time.process_time()
-            run(ids)
-            times[name].append((time.process_time() - began) / len(ids) * 1e6)
+    times = {name: [0.0] * rounds for name in runs}
+    turns = [ids[at : at + TURN] for at in range(0, len(ids), TURN)]
+    for number, turn, name in itertools.product(range(rounds), turns, runs):
+        began = time.process_time()
+        runs[name](turn, "US")
+        times[name][number] += (time.process_time() - began) / len(ids) * 1e6
     return shares, times
+
+
+def report(shares, times):
+    """Whether the target is met. Other work on the machine only slows a round, so the best one counts."""
+    best = {name: min(each) for name, each in times.items()}
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
+    print(f"{'microseconds a call':34}{'best':>8}{'median':>8}{'enabled':>9}{'vs ours':>9}")
+    for name in sorted(best, key=best.get):
+        title = f"{name} {version(name)}" if name in PEERS else name
+        median, ratio = statistics.median(times[name]), best[name] / best[OURS]
+        print(f"{title:34}{best[name]:8.2f}{median:8.2f}{shares[name]:9.1%}{ratio:8.1f}x")
+    fastest = min(PEERS, key=best.get)
+    lead = best[fastest] / best[OURS]
+    print(f"{lead:.2f} times as fast as {fastest}; target {TARGET}: {'met' if lead >= TARGET else 'MISSED'}")
+    return lead >= TARGET
+
+
+def seeded_ids(seed, count=20_000):
+    return [f"user-{number}" for number in random.Random(seed).sample(range(10**9), count)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    ids = [f"user-{number}" for number in random.Random(options.seed).sample(range(10**9), 20_000)]
-    rule = {"attr": "country", "op": "in", "value": COUNTRIES}
-    flag = Flag.model_validate({"key": KEY, "rules": [rule], "percent": 25})
-    peers = {f"{name} {version(name)}": build() for name, build in PEERS.items()}
-    with tempfile.TemporaryDirectory() as folder:
-        for name in [name for name in os.environ if name.startswith("ROLLOUT_")]:
-            del os.environ[name]
-        os.environ["ROLLOUT_HOME"] = folder
-        snapshot = Snapshot(revision=1, flags={KEY: Entry(revision=1, flag=flag.document())})
-        write_snapshot(Path(folder) / home.SNAPSHOT_FILE, snapshot)
-        with FlagClient() as flags:
-            runs = {"the hash alone, inline": inline(), "rollout-worker": ours(flags), **peers}
-            shares, times = measure(runs, ids, options.rounds)
-
-    medians = {name: statistics.median(each) for name, each in times.items()}
-    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
-    print(f"{'microseconds a call':34}{'median':>8}{'best':>8}{'enabled':>9}{'vs ours':>9}")
-    for name in sorted(medians, key=medians.get):
-        ratio = medians[name] / medians["rollout-worker"]
-        print(f"{name:34}{medians[name]:8.2f}{min(times[name]):8.2f}{shares[name]:9.1%}{ratio:8.1f}x")
-    fastest = min(peers, key=medians.get)
-    lead = medians[fastest] / medians["rollout-worker"]
-    print(f"{lead:.2f} times as fast as {fastest}; target {TARGET}: {'met' if lead >= TARGET else 'MISSED'}")
-    return 0 if lead >= TARGET else 1
+    with contestants() as runs:
+        shares, times = measure(runs, seeded_ids(options.seed), options.rounds)
+    return 0 if report(shares, times) else 1
 
 
 if __name__ == "__main__":
