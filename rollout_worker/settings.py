@@ -141,10 +141,10 @@ def load_settings() -> Settings:
     except SettingsError as error:
         raise BadInput(f"{error}: a ROLLOUT_ variable that holds a table must be a JSON object") from None
     except ValidationError as invalid:
-        raise BadInput(
-            "\n".join(
-                f"setting {'.'.join(map(str, error['loc']))} (ROLLOUT_{'__'.join(map(str, error['loc'])).upper()})"
-                f": {error['msg'].removeprefix('Value error, ')}"
-                for error in invalid.errors()
-            )
-        ) from None
+        raise BadInput("\n".join(_complaint(each["loc"], each["msg"]) for each in invalid.errors())) from None
+
+
+def _complaint(place: tuple[int | str, ...], message: str) -> str:
+    parts = [str(part) for part in place]
+    variable = f"ROLLOUT_{'__'.join(parts).upper()}"
+    return f"setting {'.'.join(parts)} ({variable}): {message.removeprefix('Value error, ')}"

@@ -108,7 +108,7 @@ def say_duration(seconds: float) -> str:
     """The two largest units, as in `1h30m`."""
     if 0 < seconds < 1:
         return f"{seconds * 1000:.3g}ms"
-    left, parts = max(0, round(seconds)), []
+    left, parts = max(0, round(seconds)), list[str]()
     for unit, size in (("d", 86400), ("h", 3600), ("m", 60), ("s", 1)):
         count, left = divmod(left, size)
         if count or parts:

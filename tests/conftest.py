@@ -1,9 +1,12 @@
+import contextlib
 import os
 
 import pytest
 from hypothesis import settings
 
+from tests.support.prometheus import Prometheus
 from tests.support.servers import Postgres, Redis
+from tests.support.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -27,6 +30,37 @@ def redis_server():
 def postgres():
     with Postgres() as server:
         yield server
+
+
+@pytest.fixture
+def prometheus():
+    with Prometheus() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request, tmp_path):
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/rollout.db"
+    return request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture
+def new_world(prometheus):
+    """A World with the settings given."""
+    with contextlib.ExitStack() as opened:
+
+        def make(**settings):
+            world = World(settings.pop("server", prometheus), **settings)
+            opened.enter_context(world.runtime)
+            return world
+
+        yield make
+
+
+@pytest.fixture
+def world(new_world):
+    return new_world()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,14 +1,13 @@
 """Which commands there are, in the order that --help lists them."""
 
-from collections.abc import Callable
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from rollout_worker.cli import audit, controls, flags, processes, ramp, schedules, status
 
-_PANELS: dict[str, list[Callable[..., None]]] = {
+_PANELS: dict[str, list[Any]] = {
     "Ramp": [ramp.run, ramp.start, status.status, audit.audit, processes.demo],
     "Before you start": [schedules.validate, schedules.check, schedules.backtest, schedules.schema],
     "On call": [

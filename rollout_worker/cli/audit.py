@@ -1,17 +1,16 @@
 """`rollout audit`."""
 
 import sys
-from dataclasses import asdict
 from typing import Annotated, Literal
 
 import typer
 
 from rollout_worker.cli.lines import entry_line
-from rollout_worker.cli.options import AnyFlag, Json, moment, open_runtime
+from rollout_worker.cli.options import AnyFlag, Json, open_runtime
 from rollout_worker.cli.output import answer, inert, note
 from rollout_worker.db import audit as log
 from rollout_worker.errors import Failure
-from rollout_worker.service.export import FORMATS
+from rollout_worker.service.export import FORMATS, audit_filter
 from rollout_worker.service.runtime import Runtime
 
 Time = Annotated[str | None, typer.Option(metavar="TIME", help="RFC 3339, or 2d for two days ago.")]
@@ -28,13 +27,7 @@ def audit(
     as_json: Json = False,
 ) -> None:
     """The log of every change, oldest first."""
-    wanted = log.Filter(
-        flag=flag,
-        action=action,
-        actor=actor,
-        since=None if since is None else moment("--since", since),
-        until=None if until is None else moment("--until", until),
-    )
+    wanted = audit_filter(flag, action, actor, since, until)
     with open_runtime() as runtime:
         if verify:
             _verify(runtime, as_json)
@@ -55,6 +48,6 @@ def _verify(runtime: Runtime, as_json: bool) -> None:
         if result.fault
         else [f"The chain is whole: {result.entries:,} entries, ending in {result.hash or '-'}"]
     )
-    answer(as_json, {"ok": result.fault is None, **asdict(result)}, lines)
+    answer(as_json, result.document(), lines)
     if result.fault:
         raise Failure(f"the audit log was tampered with: {result.fault}")

@@ -93,8 +93,7 @@ def _progress(current: dict[str, Any], said: dict[str, tuple[object, float]]) ->
     unchanged = gist == last_gist and time.monotonic() - last_time < _REPEAT_EVERY
     if (
         unchanged
-        or (current["checked_at"] is None
-        and not current["warning"])
+        or (current["checked_at"] is None and not current["warning"])
         or not State(current["state"]).live
     ):
         return []

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -72,6 +72,9 @@ class Verification:
     entries: int
     hash: str
     fault: str | None = None
+
+    def document(self) -> dict[str, Any]:
+        return {"ok": self.fault is None, **asdict(self)}
 
 
 def append(

@@ -33,6 +33,8 @@ class Rollout:
     schedule: Schedule
     progress: Progress
     fingerprint: dict[str, str]
+    #: The store's own lasting name for the percentage that is ramped.
+    anchor: str | None = None
     verdicts: Sequence[Verdict] = ()
     waiting_for: str | None = None
     waiting_until: float | None = None
@@ -46,6 +48,11 @@ class Rollout:
     @property
     def flag(self) -> str:
         return self.schedule.flag
+
+    @property
+    def group(self) -> str | None:
+        """For the store. It still finds the percentage after a second one is added beside it."""
+        return self.anchor or self.schedule.group
 
 
 class Claim(NamedTuple):
@@ -81,15 +88,23 @@ def save(connection: Connection, rollout: Rollout, *, with_schedule: bool = Fals
 
 
 def latest(connection: Connection, flag: str, *, lock: bool = False) -> Rollout | None:
+    if not flag.isprintable():  # no flag has such a name, and a database may refuse to look for it
+        return None
     row = connection.execute(_LATEST.with_for_update() if lock else _LATEST, {"flag": flag}).first()
     return _rollout(row) if row else None
 
 
 def require(connection: Connection, flag: str, *, lock: bool = False) -> Rollout:
-    if flag.isprintable() and (rollout := latest(connection, flag, lock=lock)):
+    if rollout := latest(connection, flag, lock=lock):
         return rollout
     near = nearest(flag, connection.scalars(select(rollouts.c.flag).where(rollouts.c.latest)))
     raise NotFound(f"there is no rollout of {flag!r}" + (f": did you mean {near}?" if near else ""))
+
+
+def groups_ramped(connection: Connection, flag: str, store: str) -> set[str | None]:
+    """By any attempt. None is the flag's own percentage."""
+    saved = connection.scalars(select(rollouts.c.schedule).where(rollouts.c.flag == flag).distinct())
+    return {schedule.group for schedule in map(from_saved, saved) if schedule.store == store}
 
 
 def claimed(connection: Connection, claim: Claim) -> tuple[Rollout, str | None] | None:
@@ -130,7 +145,7 @@ def overview(connection: Connection) -> list[Outline]:
 
 
 def several(connection: Connection, flags: Sequence[str]) -> list[Rollout]:
-    found = {}
+    found: dict[str, Rollout] = {}
     for first in range(0, len(flags), 1000):  # a statement's parameters are limited
         query = select(rollouts).where(rollouts.c.latest, rollouts.c.flag.in_(flags[first : first + 1000]))
         found |= {row.flag: _rollout(row) for row in connection.execute(query)}
@@ -151,6 +166,7 @@ def _changing(rollout: Rollout) -> dict[str, Any]:
         "retreated_at": rollout.progress.retreated_at,
         "progress": _PROGRESS.dump_json(rollout.progress).decode(),
         "fingerprint": json.dumps(rollout.fingerprint),
+        "anchor": rollout.anchor,
         "verdicts": _VERDICTS.dump_json(list(rollout.verdicts)).decode(),
         "waiting_for": rollout.waiting_for,
         "waiting_until": rollout.waiting_until,
@@ -167,6 +183,7 @@ def _rollout(row: Row[Any]) -> Rollout:
         schedule=from_saved(row.schedule),
         progress=_PROGRESS.validate_json(row.progress),
         fingerprint=json.loads(row.fingerprint),
+        anchor=row.anchor,
         verdicts=_VERDICTS.validate_json(row.verdicts),
         waiting_for=row.waiting_for,
         waiting_until=row.waiting_until,

@@ -30,6 +30,7 @@ rollouts = Table(
     Column("schedule", Text, nullable=False),
     Column("progress", Text, nullable=False),
     Column("fingerprint", Text, nullable=False),
+    Column("anchor", Text),
     Column("verdicts", Text, nullable=False),
     Column("waiting_for", Text),
     Column("waiting_until", Double),

@@ -23,7 +23,7 @@ def decide(
     freeze: str | None = None,
     store_trouble: str | None = None,
 ) -> Decision:
-    """At most one step. A person's rollback comes before everything: it has already left the guarded states."""
+    """At most one step. A person's rollback comes first: it has already left the guarded states."""
     if not progress.state.guarded:
         return Decision(progress)
     blind = [verdict for verdict in verdicts if verdict.verdict in _BLIND]

@@ -81,7 +81,7 @@ def resume(progress: Progress, now: float, actor: str, reason: str) -> Decision:
 
 
 def adopt_edit(progress: Progress, percent: Decimal, now: float, actor: str, reason: str) -> Decision:
-    """Someone else changed the flag: take their percentage as the intent, pause, and start the step afresh."""
+    """Someone else changed the flag: take their percentage, pause, and start the step afresh."""
     begun = progress.begun and percent > 0
     adopted = replace(
         _without_evidence(progress, now),

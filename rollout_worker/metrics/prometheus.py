@@ -1,7 +1,10 @@
 """Prometheus's query API, with every way of failing turned into one error that says why."""
 
+import base64
+import json
 import os
 import threading
+import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -9,14 +12,16 @@ from urllib.parse import unquote, urlsplit
 
 import requests
 from prometheus_api_client import PrometheusConnect
+from urllib3.exceptions import HTTPError
 from urllib3.util.retry import Retry
 
 from rollout_worker.errors import Failure
-from rollout_worker.outbound.http import quotable
+from rollout_worker.outbound.http import NoAnswer, quotable, read_body
 from rollout_worker.settings import Settings
 
 # Thanos and VictoriaMetrics otherwise answer with what they could reach. Prometheus ignores these.
 _COMPLETE = {"partial_response": "false", "deny_partial_response": "1", "nocache": "1"}
+_LARGEST_ANSWER = 256 * 2**20
 
 
 class QueryFailed(Failure):
@@ -41,11 +46,10 @@ class Prometheus:
         if settings.prometheus_token:
             self._secrets.append(settings.prometheus_token.get_secret_value())
             self._headers["Authorization"] = f"Bearer {self._secrets[-1]}"
-        self._auth = None
         if user := settings.prometheus_username or unquote(parts.username or ""):
             password = settings.prometheus_password.get_secret_value() or unquote(parts.password or "")
-            self._auth = (user.encode(), password.encode())
-            self._secrets.append(password)
+            self._secrets += [password, base64.b64encode(f"{user}:{password}".encode()).decode()]
+            self._headers["Authorization"] = f"Basic {self._secrets[-1]}"
         self._local = threading.local()
         self._clients: list[PrometheusConnect] = []
 
@@ -75,7 +79,11 @@ class Prometheus:
         return answers
 
     def metric_names(self) -> list[str]:
-        return [str(name) for name in self._ask("get_label_values", "__name__", params={})]
+        """For a better message only, so a server that cannot list them has none."""
+        try:
+            return [str(name) for name in self._ask("get_label_values", "__name__", params={})]
+        except QueryFailed:
+            return []
 
     def close(self) -> None:
         while self._clients:
@@ -83,12 +91,15 @@ class Prometheus:
 
     def _ask(self, method: str, *arguments: Any, params: dict[str, str]) -> Any:
         timeout = self._settings.prometheus_timeout
+        self._local.deadline = time.monotonic() + timeout
         try:
             return getattr(self._client(), method)(*arguments, params=params)
         except requests.exceptions.SSLError:
             cause = "TLS failed; a private CA goes in ROLLOUT_PROMETHEUS_CA_FILE"
-        except requests.RequestException as error:
-            timed_out = isinstance(error, requests.Timeout) or "timed out" in str(error)
+        except NoAnswer as error:
+            cause = str(error)
+        except (OSError, HTTPError) as error:
+            timed_out = isinstance(error, requests.Timeout | TimeoutError) or "timed out" in str(error)
             cause = f"no answer in {timeout:g}s" if timed_out else f"no connection ({type(error).__name__})"
         except UnicodeError:
             cause = "a header holds a character that HTTP does not allow"
@@ -107,7 +118,6 @@ class Prometheus:
             self._local.client = PrometheusConnect(
                 self.url,
                 headers=self._headers,
-                auth=self._auth,
                 retry=Retry(0, respect_retry_after_header=False),
                 session=session,
                 timeout=self._settings.prometheus_timeout,
@@ -117,8 +127,10 @@ class Prometheus:
 
     def _inspect(self, response: requests.Response, **_: Any) -> None:
         """The client drops warnings and buries the status, so the answer is looked at before it is."""
+        with response:
+            response._content = content = read_body(response, self._local.deadline, _LARGEST_ANSWER)
         try:
-            body = response.json()
+            body = json.loads(content)
         except (ValueError, RecursionError):
             body = None
         body = body if isinstance(body, dict) else {}

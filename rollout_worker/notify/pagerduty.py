@@ -46,7 +46,7 @@ class PagerDuty:
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self._title = f"PagerDuty (notifier {name})"
         self._options = PagerDutyOptions.of(f"notifiers.{name}", options)
-        self.kinds = self._options.events
+        self.kinds, self.timeout = self._options.events, self._options.timeout
 
     def send(self, message: Message) -> None:
         payload = _payload(message)

@@ -13,6 +13,7 @@ from rollout_worker.outbound.options import chosen_type
 class Subscriber(Notifier, Protocol):
     #: The kinds of message that it wants: its `events` setting, or the default of its type.
     kinds: frozenset[Kind]
+    timeout: float
 
 
 _TYPES: dict[str, Callable[[str, Mapping[str, Any]], Subscriber]] = {

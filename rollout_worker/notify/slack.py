@@ -24,7 +24,7 @@ class Slack:
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self._title = f"Slack (notifier {name})"
         self._options = SlackOptions.of(f"notifiers.{name}", options)
-        self.kinds = self._options.events
+        self.kinds, self.timeout = self._options.events, self._options.timeout
 
     def send(self, message: Message) -> None:
         url = self._options.url.get_secret_value()

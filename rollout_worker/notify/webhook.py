@@ -25,7 +25,7 @@ class Webhook:
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self._title = f"the webhook (notifier {name})"
         self._options = WebhookOptions.of(f"notifiers.{name}", options)
-        self.kinds = self._options.events
+        self.kinds, self.timeout = self._options.events, self._options.timeout
 
     def send(self, message: Message) -> None:
         body = encoded(dataclasses.asdict(message)).decode().translate(_ESCAPES).encode()

@@ -113,7 +113,7 @@ def exchange(
             ) as response,
         ):
             names = {name.lower(): value for name, value in response.headers.items()}
-            return Answer(response.status_code, names, _body(response, deadline))
+            return Answer(response.status_code, names, read_body(response, deadline))
     except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
         cause = _cause(error, options)
     finally:
@@ -121,12 +121,13 @@ def exchange(
     raise NoAnswer(cause)  # outside the handler, so that no traceback carries the URL
 
 
-def _body(response: requests.Response, deadline: float) -> bytes:
+def read_body(response: requests.Response, deadline: float, largest: int = LARGEST_ANSWER) -> bytes:
+    """A socket's timeout alone lets an answer drip in for ever."""
     body = bytearray()
     while chunk := response.raw.read1(2**16, decode_content=True):
         body += chunk
-        if len(body) > LARGEST_ANSWER:
-            raise NoAnswer(f"sent an answer of more than {LARGEST_ANSWER // 2**20} MB")
+        if len(body) > largest:
+            raise NoAnswer(f"sent an answer of more than {largest // 2**20} MB")
         if time.monotonic() > deadline:
             raise TimeoutError
     return bytes(body)

@@ -38,7 +38,7 @@ def act_on(runtime: Runtime, alerts: list[Alert], actor: str) -> list[str]:
 def _accept(runtime: Runtime, alert: Alert, actor: str) -> controls.Outcome | str:
     with runtime.database.change() as change:
         connection = change.connection
-        rollout = rollouts.latest(connection, alert.flag, lock=True) if alert.flag.isprintable() else None
+        rollout = rollouts.latest(connection, alert.flag, lock=True)
         if rollout is None:
             return "ignored: the flag has no rollout"
         if why := _irrelevant(rollout, alert):

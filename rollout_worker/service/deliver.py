@@ -11,7 +11,6 @@ from rollout_worker.service.runtime import Runtime
 log = logging.getLogger(__name__)
 
 GIVE_UP_AFTER = 86400.0
-_LEASE = 60.0
 _LONGEST_BACKOFF = 300.0
 
 
@@ -30,17 +29,19 @@ def due_notifiers(runtime: Runtime) -> list[str]:
 
 def deliver(runtime: Runtime, name: str) -> None:
     """Sends until this notifier has nothing due."""
-    database = runtime.database
+    database, notifier = runtime.database, runtime.notifiers.get(name)
+    # Connecting, the headers and the body may each take the timeout. After that, the sender has died.
+    lease = 3 * (notifier.timeout if notifier else 0) + 2
     while True:
         now = database.now()
         with database.write() as connection:
-            letter = outbox.claim(connection, name, now, _LEASE)
+            letter = outbox.claim(connection, name, now, lease)
         if letter is None:
             return
         try:
-            if name not in runtime.notifiers:
+            if notifier is None:
                 raise Undelivered("this worker's settings have no such notifier", retry=True)
-            runtime.notifiers[name].send(_message(runtime, letter.message))
+            notifier.send(_message(runtime, letter.message))
         except Undelivered as error:
             again = error.retry and now - letter.created_at < GIVE_UP_AFTER
             wait = max(error.retry_after or 0.0, min(2.0 ** min(letter.attempts, 10), _LONGEST_BACKOFF))

@@ -2,12 +2,28 @@
 
 import csv
 import io
+import time
 from collections.abc import Iterable, Iterator
 
-from rollout_worker.db.audit import Entry
+from rollout_worker.db.audit import Entry, Filter
+from rollout_worker.errors import BadInput
+from rollout_worker.service.record import storable
+from rollout_worker.units import parse_time
 
 _COLUMNS = ("id", "at", "flag", "action", "actor", "from_percent", "to_percent", "reason", "evidence", "hash")
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def audit_filter(
+    flag: str | None, action: str | None, actor: str | None, since: str | None, until: str | None
+) -> Filter:
+    """From what a person typed."""
+    flag, action, actor = (text and storable(text) for text in (flag, action, actor))
+    try:
+        first, last = (None if text is None else parse_time(text, time.time()) for text in (since, until))
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    return Filter(flag=flag, action=action, actor=actor, since=first, until=last)
 
 
 def as_json(entries: Iterable[Entry]) -> Iterator[str]:

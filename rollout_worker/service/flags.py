@@ -115,29 +115,32 @@ def _edit(
 
 
 def _apply_one(change: Change, flag: Flag, actor: str, reason: str) -> Edit:
-    old, rollout, notes = (
-        flags.get(change.connection, flag.key),
-        _rollout_of(change, flag.key),
-        flag.warnings(),
-    )
+    old, notes = flags.get(change.connection, flag.key), flag.warnings()
     if old:
-        # A file that says nothing of them does not undo `kill` or `reshuffle`.
-        unsaid = {"killed", "salt"} - flag.model_fields_set
+        # A file that says nothing of them does not undo `kill`, `set --off` or `reshuffle`.
+        unsaid = {"killed", "enabled", "salt"} - flag.model_fields_set
         flag = flag.model_copy(update={name: getattr(old.flag, name) for name in unsaid})
-        notes += [f"still killed: `rollout flags kill {flag.key} --undo` ends that"] if flag.killed else []
-    if old and rollout and old.ramped in flag.splits() and old.ramped in old.flag.splits():
-        kept, wanted = old.flag.percent_of(old.ramped), flag.percent_of(old.ramped)
-        if kept != wanted:
-            try:
-                flag = flag.with_percent(old.ramped, kept)
-            except ValueError as error:
-                raise Conflict(f"{flag.key} is at {kept}%, and {error}") from None
-            notes.append(
-                f"kept {kept}% instead of the file's {wanted}%, because a rollout ({rollout.progress.state}) "
-                "owns this percentage: `rollout flags set` changes it"
-            )
-    edit = _save(change, old, flag, rollout, "flag_changed" if old else "flag_created", actor, reason)
+        notes += state_of(flag, None).problems if unsaid & {"killed", "enabled"} else ()
+        owned = rollouts.groups_ramped(change.connection, flag.key, BUILTIN) & old.flag.splits().keys()
+        for group in [group for group in flag.splits() if group in owned]:
+            flag = _keep_percent(flag, group, old.flag.percent_of(group), notes)
+    action = "flag_changed" if old else "flag_created"
+    edit = _save(change, old, flag, _rollout_of(change, flag.key), action, actor, reason)
     return replace(edit, notes=notes + edit.notes)
+
+
+def _keep_percent(flag: Flag, group: str | None, kept: Decimal, notes: list[str]) -> Flag:
+    if kept == flag.percent_of(group):
+        return flag
+    where = f" in group {group}" if group else ""
+    notes.append(
+        f"kept {kept}%{where} instead of the file's {flag.percent_of(group)}%, "
+        "because a rollout owns this percentage: `rollout flags set` changes it"
+    )
+    try:
+        return flag.with_percent(group, kept)
+    except ValueError as error:
+        raise Conflict(f"{flag.key} is at {kept}%, and {error}") from None
 
 
 def _rollout_of(change: Change, key: str) -> Rollout | None:

@@ -105,7 +105,7 @@ def _series(runtime: Runtime, schedule: Schedule, guard: Guard, at: float) -> It
     whole = count_queries(guard, None).cohorts["canary"]
     cohorts = count_queries(guard, schedule.cohorts).cohorts if schedule.cohorts else {}
     # With what it means for each to have no series yet, where that is normal.
-    selectors = [(whole.requests, None)]
+    selectors: list[tuple[str, str | None]] = [(whole.requests, None)]
     if cohorts:
         selectors += [
             (cohorts["control"].requests, None),

@@ -18,7 +18,7 @@ STORE_TROUBLE = (StoreError, BadInput)
 
 
 def read_store(runtime: Runtime, rollout: Rollout, *, urgent: bool = False) -> FlagState:
-    return runtime.store(rollout.schedule.store).read(rollout.flag, rollout.schedule.group, urgent=urgent)
+    return runtime.store(rollout.schedule.store).read(rollout.flag, rollout.group, urgent=urgent)
 
 
 def outside_edit(rollout: Rollout, seen: FlagState) -> str | None:
@@ -99,12 +99,12 @@ def _write(runtime: Runtime, rollout: Rollout, percent: Decimal) -> None:
     schedule = rollout.schedule
     store = runtime.store(schedule.store)
     if schedule.store == BUILTIN:
-        store.write(schedule.flag, schedule.group, percent)
+        store.write(rollout.flag, rollout.group, percent)
         return
     if _newer_intent(runtime, rollout):
         return
     try:
-        store.write(schedule.flag, schedule.group, percent, urgent=rollout.progress.state.retreating)
+        store.write(rollout.flag, rollout.group, percent, urgent=rollout.progress.state.retreating)
     except StoreError:
         _take_back(runtime, rollout, percent, landed=False)
         raise
@@ -120,7 +120,7 @@ def _take_back(runtime: Runtime, rollout: Rollout, written: Decimal, *, landed: 
         may_raise = landed and not newer.progress.state.retreating
         if not same_flag or wanted == written or (wanted > written and not may_raise):
             return
-        runtime.store(schedule.store).write(schedule.flag, schedule.group, wanted, urgent=True)
+        runtime.store(schedule.store).write(rollout.flag, rollout.group, wanted, urgent=True)
         with runtime.database.change() as change:
             reason = f"a worker wrote {written}% after the rollout had moved on, and took it back"
             log_events(change, newer, [Event("late_write_undone", written, wanted, reason)])

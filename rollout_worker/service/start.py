@@ -73,7 +73,8 @@ def refusals(runtime: Runtime, schedule: Schedule, seen: FlagState) -> list[str]
     """Why this schedule cannot run on this flag, each with how to mend it."""
     found = list(seen.problems)
     found += [
-        f"{percent}% is finer than store {schedule.store} can express: use multiples of {plain(seen.finest_step)}%"
+        f"{percent}% is finer than store {schedule.store} can express: "
+        f"use multiples of {plain(seen.finest_step)}%"
         for percent in (*(step.percent for step in schedule.steps), schedule.rollback_to)
         if percent % seen.finest_step
     ]
@@ -129,7 +130,11 @@ def _add(change: Change, schedule: Schedule, seen: FlagState, actor: str, reason
         seen.percent, change.now, actor, f"{reason}: {_steps(schedule, seen.percent)}"
     )
     new = Rollout(
-        schedule=schedule, progress=decision.progress, fingerprint=seen.fingerprint, started_at=change.now
+        schedule=schedule,
+        progress=decision.progress,
+        fingerprint=seen.fingerprint,
+        anchor=seen.anchor,
+        started_at=change.now,
     )
     rollout = rollouts.add(change.connection, decided(new, decision, change.now, at_once=True))
     log_events(change, rollout, decision.events)

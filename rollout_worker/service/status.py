@@ -126,7 +126,8 @@ def _summary(rollout: Rollout) -> str:
     progress = rollout.progress
     cause = f"By {progress.actor}: {progress.cause}"
     if progress.state == State.ROLLED_BACK:
-        return f"Rolled back from {progress.retreated_from}% to {progress.percent}%, confirmed by the store. {cause}"
+        move = f"from {progress.retreated_from}% to {progress.percent}%"
+        return f"Rolled back {move}, confirmed by the store. {cause}"
     if progress.state == State.ROLLING_BACK:
         return (
             f"Rollback NOT confirmed: {progress.retreated_from}% of users may still have the feature. {cause}"

@@ -18,7 +18,7 @@ from rollout_worker.service import upkeep
 from rollout_worker.service.check import check
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.worker.broker import embedded_broker
-from rollout_worker.worker.tasks import TICK, Tasks
+from rollout_worker.worker.tasks import TICK, Tasks, Ticker
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +33,7 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
     name, url, stop = f"{socket.gethostname()}:{os.getpid()}", runtime.settings.redis_url, threading.Event()
     with contextlib.nullcontext(url.get_secret_value()) if url else embedded_broker() as broker_url:
         app = Tasks(runtime, broker_url, name).app
+        app.set_default()  # the pool's threads look their tasks up there
         worker = app.WorkController(
             hostname=f"rollout@{name}",
             pool="threads",
@@ -41,7 +42,7 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
             without_gossip=True,
             without_heartbeat=True,
         )
-        ticker = beat.Service(app, max_interval=TICK, scheduler_cls=beat.Scheduler)
+        ticker = beat.Service(app, max_interval=TICK, scheduler_cls=Ticker)
         jobs = {
             "beat": ticker.start,
             "worker": worker.start,

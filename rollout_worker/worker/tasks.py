@@ -8,12 +8,11 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
-from datetime import datetime
 from urllib.parse import parse_qs, urlsplit
 
-from celery import Celery
-from celery.schedules import schedstate, schedule
+from celery import Celery, beat
 from kombu.exceptions import OperationalError
+from redis import RedisError
 
 from rollout_worker.db.rollouts import Claim
 from rollout_worker.errors import Failure
@@ -65,7 +64,7 @@ class Tasks:
         def run(*arguments: object) -> None:
             try:
                 work(*arguments)
-            except (Failure, OperationalError) as error:
+            except (Failure, OperationalError, RedisError) as error:
                 log.warning("%s failed and will be tried again: %s", name, error)
 
         send: Callable[..., object] = self.app.task(name=f"rollout.{name}", shared=False)(run).delay
@@ -92,16 +91,15 @@ class Tasks:
         upkeep.report_alive(self._runtime, self._name, lateness)
 
 
-class _Steady(schedule):  # type: ignore[misc]
-    """Beat's own schedule reads the wall clock, and would stop for an hour if that were set back by one."""
+class Ticker(beat.Scheduler):  # type: ignore[misc]
+    """Beat's own scheduler reads the wall clock, and would stop for an hour if that were set back by one."""
 
-    _next = 0.0
-
-    def is_due(self, last_run_at: datetime) -> schedstate:
-        if last_run_at != getattr(self, "_last_run_at", None):
-            self._last_run_at, self._next = last_run_at, time.monotonic() + TICK
-        left = self._next - time.monotonic()
-        return schedstate(left <= 0, TICK if left <= 0 else left)
+    def tick(self) -> float:
+        try:
+            self.app.tasks["rollout.tick"].apply_async(expires=_TICK_EXPIRES)
+        except (OperationalError, RedisError) as error:
+            log.warning("the broker takes no ticks, so no flag is checked: %s", error)
+        return TICK
 
 
 def _celery(url: str) -> Celery:
@@ -125,9 +123,6 @@ def _celery(url: str) -> Celery:
         accept_content=["json"],
         worker_enable_remote_control=False,
         worker_cancel_long_running_tasks_on_connection_loss=False,
-        beat_schedule={
-            "tick": {"task": "rollout.tick", "schedule": _Steady(TICK), "options": {"expires": _TICK_EXPIRES}}
-        },
         result_expires=None,
     )
     return app

@@ -25,7 +25,7 @@ def _rollouts() -> None:
         *(Column(name, Text, nullable=False) for name in ("fingerprint", "verdicts")),
         *(Column(name, Boolean, nullable=False) for name in ("latest", "troubled")),
         Column("version", BigInteger, nullable=False),
-        Column("waiting_for", Text),
+        *(Column(name, Text) for name in ("anchor", "waiting_for")),
         *(Column(name, Double) for name in ("waiting_until", "checked_at", "due_at", "retreated_at")),
         *(Column(name, Double, nullable=False) for name in ("started_at", "lease")),
     )

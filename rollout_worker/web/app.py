@@ -1,0 +1,73 @@
+"""Puts the routes together, and turns errors into answers."""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.staticfiles import StaticFiles
+from starlette.exceptions import HTTPException
+
+from rollout_worker.errors import BadInput, Conflict, Failure, NotFound
+from rollout_worker.service.runtime import Runtime
+from rollout_worker.web import alertmanager, api, evaluation, login, monitoring, pages
+from rollout_worker.web.access import routes_for
+from rollout_worker.web.feed import Feed
+from rollout_worker.web.gate import Gate
+from rollout_worker.web.render import page, redirect
+
+_STATUS = ((NotFound, 404), (Conflict, 409), (BadInput, 400), (Failure, 503))
+_described = routes_for("read")
+
+
+@_described.get("/openapi.json", include_in_schema=False)
+def _openapi(request: Request) -> Any:
+    return request.app.openapi()
+
+
+ROUTERS = (
+    api.reading,
+    api.operating,
+    alertmanager.routes,
+    evaluation.routes,
+    monitoring.routes,
+    monitoring.open_routes,
+    pages.reading,
+    pages.operating,
+    login.open_routes,
+    _described,
+)
+
+
+def create_app(runtime: Runtime, feed: Feed) -> FastAPI:
+    app = FastAPI(title="rollout-worker", version=version("rollout-worker"), openapi_url=None)
+    app.state.runtime, app.state.feed = runtime, feed
+    for router in ROUTERS:
+        app.include_router(router)
+    app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
+    for kind in (Failure, HTTPException, RequestValidationError):
+        app.add_exception_handler(kind, _refusal)
+    app.add_middleware(Gate, settings=runtime.settings)
+    return app
+
+
+async def _refusal(request: Request, error: Exception) -> Response:
+    headers = None
+    if isinstance(error, HTTPException):
+        status, detail, headers = error.status_code, error.detail, error.headers
+    elif isinstance(error, RequestValidationError):
+        status = 400
+        detail = "; ".join(
+            f"{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in error.errors()[:10]
+        )
+    else:
+        status, detail = next(code for kind, code in _STATUS if isinstance(error, kind)), str(error)
+    path = request.scope["path"]
+    if path.startswith(("/api/", "/ofrep/")) or "text/html" not in request.headers.get("accept", ""):
+        return Response(json.dumps({"detail": detail}), status, headers, "application/json")
+    if status == 401 and request.method == "GET":
+        return redirect(request, f"login?next={quote(path)}")
+    return page(request, "error.html", status, detail=detail, log_in=status in (401, 403))

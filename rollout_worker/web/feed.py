@@ -1,0 +1,86 @@
+"""The built-in flags in this server's memory, kept up to date for any number of waiting clients."""
+
+import asyncio
+import contextlib
+import logging
+import threading
+from typing import Self
+
+from rollout_worker.db import flags
+from rollout_worker.db.database import Database, DatabaseUnavailable
+from rollout_worker.sdk.catalog import Catalog
+from rollout_worker.sdk.snapshot import Snapshot
+
+log = logging.getLogger(__name__)
+
+_POLL = 0.02
+_RETRY = 0.5
+
+
+class Feed:
+    """It follows the database, not Redis, so it goes on when Redis is down, and holds on when both are."""
+
+    def __init__(self, database: Database) -> None:
+        self.catalog = Catalog()
+        self.whole = Snapshot(revision=0, flags={})
+        self._database = database
+        self._closed = threading.Event()
+        self._waiting: set[asyncio.Future[None]] = set()
+        self._thread = threading.Thread(target=self._follow, name="feed", daemon=True)
+
+    def since(self, revision: int) -> Snapshot:
+        whole = self.whole
+        newer = {key: entry for key, entry in whole.flags.items() if entry.revision > revision}
+        return Snapshot(revision=whole.revision, since=revision, flags=newer)
+
+    async def wait_past(self, revision: int, seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while True:
+                    woken = asyncio.get_running_loop().create_future()
+                    self._waiting.add(woken)
+                    try:
+                        if self.whole.revision > revision or self._closed.is_set():
+                            return
+                        await woken
+                    finally:
+                        self._waiting.discard(woken)
+
+    def close(self) -> None:
+        self._closed.set()
+        self._wake()
+
+    def __enter__(self) -> Self:
+        self._refresh()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        self._thread.join(5)
+
+    def _follow(self) -> None:
+        while not self._closed.wait(_POLL):
+            try:
+                self._refresh()
+            except DatabaseUnavailable as error:
+                log.warning("serving flags as they last were: %s", error)
+                self._closed.wait(_RETRY)
+
+    def _refresh(self) -> None:
+        with self._database.read() as connection:
+            change = flags.changed_since(connection, self.whole.revision)
+        if change.flags:
+            self.catalog.apply(change)
+            self.whole = Snapshot(revision=change.revision, flags={**self.whole.flags, **change.flags})
+            self._wake()
+
+    def _wake(self) -> None:
+        for woken in self._waiting.copy():
+            with contextlib.suppress(RuntimeError):  # its loop has closed
+                woken.get_loop().call_soon_threadsafe(_resolve, woken)
+
+
+def _resolve(woken: asyncio.Future[None]) -> None:
+    if not woken.done():
+        woken.set_result(None)

@@ -1,0 +1,66 @@
+"""Who watches the worker: health endpoints and Prometheus metrics."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fastapi import APIRouter, HTTPException, Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from rollout_worker.errors import Failure
+from rollout_worker.service.health import Health, health
+from rollout_worker.service.status import fleet
+from rollout_worker.web.access import TheRuntime, routes_for
+
+open_routes = APIRouter(tags=["health"])
+routes = routes_for("read", tags=["health"])
+
+
+@open_routes.get("/healthz")
+async def alive() -> dict[str, bool]:
+    """The process answers. Needs no token."""
+    return {"ok": True}
+
+
+@open_routes.get("/readyz")
+def ready(runtime: TheRuntime) -> dict[str, bool]:
+    """The database answers too. Needs no token."""
+    try:
+        fleet(runtime)
+    except Failure:
+        raise HTTPException(503, "the database does not answer") from None
+    return {"ok": True}
+
+
+@routes.get("/metrics", response_class=Response)
+def metrics(runtime: TheRuntime) -> Response:
+    """Of all workers together, from the database, so any one server can be scraped."""
+    return Response(generate_latest(_Metrics(health(runtime))), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+@dataclass(frozen=True)
+class _Metrics:
+    health: Health
+
+    def collect(self) -> Iterator[Metric]:
+        now, pulse, backlog = self.health.now, self.health.pulse, self.health.backlog
+        for name, meaning, value in (
+            ("workers_alive", "Workers that have run a task of late.", pulse.alive),
+            (
+                "last_tick_timestamp_seconds",
+                "When a worker last ran a task; 0 if never.",
+                pulse.last_seen or 0,
+            ),
+            ("check_lateness_seconds", "The worst delay of a recent check.", pulse.lateness),
+            ("outbox_age_seconds", "Of the oldest unsent notification.", now - (backlog.oldest or now)),
+            ("outbox_waiting", "Notifications yet to be sent.", backlog.waiting),
+            ("outbox_given_up", "Notifications that were refused or never got through.", backlog.given_up),
+            ("frozen", "1 during a freeze.", self.health.frozen),
+        ):
+            yield GaugeMetricFamily(f"rollout_{name}", meaning, value)
+        by_state = GaugeMetricFamily("rollout_rollouts", "Every attempt ever made.", labels=["state"])
+        for state, count in self.health.attempts.items():
+            by_state.add_metric([state.value], count)
+        yield by_state
+        rollbacks = sum(count for state, count in self.health.attempts.items() if state.retreating)
+        yield CounterMetricFamily("rollout_rollbacks", "Attempts that were rolled back.", rollbacks)

@@ -1,0 +1,192 @@
+from dataclasses import replace
+from datetime import datetime
+from decimal import Decimal
+
+import pytest
+
+from rollout_worker.engine import transitions
+from rollout_worker.engine.decide import decide
+from rollout_worker.engine.progress import Progress, State
+from rollout_worker.errors import Conflict
+from rollout_worker.guards.verdict import Verdict
+from tests.support.service import errors_guard, schedule, steps
+
+HOLD = 600
+NOT_HEALTHY = ["undecided", "no_data", "error"]
+
+
+def plan(**fields):
+    return schedule(**{"steps": steps("10m", 5, 25, 100), "guards": [errors_guard()], **fields})
+
+
+def at(percent, state=State.RUNNING, since=0):
+    percent = Decimal(percent)
+    return Progress(
+        state=state,
+        percent=percent,
+        confirmed=percent,
+        since=since,
+        begun=True,
+        hold_from=since,
+        stepped_at=since,
+    )
+
+
+def pending(percent=0):
+    return transitions.start(Decimal(percent), 0, "oncall", "").progress
+
+
+def check(progress, now, verdict="healthy", freeze=None, details=None, **fields):
+    found = Verdict(
+        **{"name": "errors", "verdict": verdict, "reason": "why", "start": 0, "end": now, **(details or {})}
+    )
+    return decide(plan(**fields), progress, [found], now, freeze=freeze)
+
+
+def where(decision):
+    return decision.progress.state, decision.progress.percent
+
+
+def actions(decision):
+    return [event.action for event in decision.events]
+
+
+def test_the_first_step_waits_for_a_healthy_service():
+    assert where(check(pending(), 1)) == (State.RUNNING, 5)
+    for verdict in [*NOT_HEALTHY, "breached"]:
+        decision = check(pending(), 1, verdict)
+        assert where(decision) == (State.PENDING, 0)
+        assert "errors: why" in decision.waiting_for
+
+
+def test_starting_skips_the_steps_already_passed():
+    assert where(check(pending(10), 1)) == (State.RUNNING, 25)
+
+
+def test_a_hold_says_until_when():
+    decision = check(at(5), 180)
+    assert (decision.waiting_for, decision.until, decision.events) == ("the 10m hold at 5% to end", HOLD, ())
+
+
+@pytest.mark.parametrize("verdict", NOT_HEALTHY)
+def test_only_healthy_lets_a_finished_hold_advance(verdict):
+    assert where(check(at(5), HOLD, verdict)) == (State.RUNNING, 5)
+    assert where(check(at(5), HOLD)) == (State.RUNNING, 25)
+
+
+def test_evidence_must_reach_the_end_of_the_hold():
+    assert where(check(at(5), HOLD + 60, details={"end": HOLD - 30})) == (State.RUNNING, 5)
+
+
+def test_after_a_long_stop_one_step_is_taken_and_its_hold_starts_when_the_store_confirms():
+    stepped = check(at(5), 9 * HOLD).progress
+    assert where(check(stepped, 12 * HOLD)) == (State.RUNNING, 25)
+    assert transitions.confirm_step(plan(), stepped, 12 * HOLD).until == 13 * HOLD
+
+
+def test_the_last_hold_is_guarded_and_then_completes_whatever_the_freeze():
+    assert where(check(at(100), HOLD - 1, "breached")) == (State.ROLLING_BACK, 0)
+    assert where(check(at(100), HOLD - 1)) == (State.RUNNING, 100)
+    assert where(check(at(100), HOLD, freeze="holiday")) == (State.COMPLETED, 100)
+
+
+@pytest.mark.parametrize("state", [State.RUNNING, State.PAUSED, State.AWAITING_APPROVAL])
+def test_a_breach_rolls_back_in_every_exposed_state_whatever_the_gates(state):
+    decision = check(at(25, state), 1, "breached", freeze="holiday", advance_during={"days": ["sun"]})
+    assert (where(decision), actions(decision)) == ((State.ROLLING_BACK, 0), ["rolling_back"])
+
+
+@pytest.mark.parametrize(("percent", "target"), [(25, 10), (5, 5)])
+def test_a_rollback_never_raises_the_flag(percent, target):
+    assert where(check(at(percent), 1, "breached", rollback_to=10)) == (State.ROLLING_BACK, target)
+
+
+@pytest.mark.parametrize("state", [State.ROLLING_BACK, State.ROLLED_BACK, State.COMPLETED])
+def test_no_check_moves_a_rollout_that_has_ended(state):
+    assert check(at(5, state), 9 * HOLD).progress == at(5, state)
+
+
+def test_a_guard_may_pause_or_only_notify():
+    assert where(check(at(5), 1, "breached", guards=[errors_guard(on_breach="pause")])) == (State.PAUSED, 5)
+    told = check(at(5), HOLD, "breached", guards=[errors_guard(on_breach="notify")])
+    assert (where(told), actions(told)) == ((State.RUNNING, 5), ["breached"])
+    assert (
+        actions(check(told.progress, HOLD + 30, "breached", guards=[errors_guard(on_breach="notify")])) == []
+    )
+
+
+def test_a_shared_breach_holds_unless_it_followed_a_step_up():
+    late, early = {"shared": True, "began": 601}, {"shared": True, "began": 599}
+    held = check(at(25), 700, "breached", details=late)
+    assert (where(held), actions(held)) == ((State.RUNNING, 25), ["shared_breach"])
+    assert where(check(at(25), 700, "breached", details=early)) == (State.ROLLING_BACK, 0)
+    assert where(check(at(25), 700, "breached", details=late, on_shared_breach="rollback")) == (
+        State.ROLLING_BACK,
+        0,
+    )
+
+
+@pytest.mark.parametrize("verdict", ["no_data", "error"])
+def test_blindness_alerts_once_at_its_deadline_or_rolls_back_if_asked(verdict):
+    blind = check(at(5), 10, verdict).progress
+    assert actions(check(blind, 1809, verdict)) == []
+    stalled = check(blind, 1810, verdict)
+    assert (actions(stalled), actions(check(stalled.progress, 1900, verdict))) == (["stalled"], [])
+    assert where(check(blind, 1809, verdict, on_no_data="rollback")) == (State.RUNNING, 5)
+    assert where(check(blind, 1810, verdict, on_no_data="rollback")) == (State.ROLLING_BACK, 0)
+    assert where(check(stalled.progress, 1900)) == (State.RUNNING, 25)
+
+
+def test_undecided_stalls_only_past_the_hold():
+    progress = check(at(5), 1, "undecided", stall_after="1m").progress
+    progress = check(progress, HOLD, "undecided", stall_after="1m").progress
+    assert actions(check(progress, HOLD + 59, "undecided", stall_after="1m")) == []
+    assert actions(check(progress, HOLD + 60, "undecided", stall_after="1m")) == ["stalled"]
+
+
+def test_paused_time_does_not_count():
+    paused = transitions.pause(at(5), 100, "oncall", "lunch").progress
+    assert where(check(paused, 3700)) == (State.PAUSED, 5)
+    resumed = transitions.resume(paused, 3700, "oncall", "").progress
+    assert check(resumed, 3701).until == 3600 + HOLD
+
+
+def test_a_jump_to_the_last_step_gets_its_whole_hold():
+    jumped = transitions.adopt_edit(at(5), Decimal(100), 500, "oncall", "edit").progress
+    resumed = transitions.resume(jumped, 5000, "oncall", "").progress
+    assert where(check(resumed, 5000 + HOLD - 1)) == (State.RUNNING, 100)
+    assert where(check(resumed, 5000 + HOLD)) == (State.COMPLETED, 100)
+
+
+def test_an_approval_opens_one_gate_and_still_needs_evidence():
+    gated = {"steps": steps("10m", 5, 25, 100, approval=(25, 100))}
+    with pytest.raises(Conflict):
+        transitions.approve(plan(**gated), at(5), "oncall", "")
+    waiting = check(at(5), HOLD, **gated)
+    assert (where(waiting), actions(check(waiting.progress, 900, **gated))) == (
+        (State.AWAITING_APPROVAL, 5),
+        [],
+    )
+    approved = transitions.approve(plan(**gated), waiting.progress, "oncall", "").progress
+    assert where(check(approved, 900, "no_data", **gated)) == (State.RUNNING, 5)
+    stepped = transitions.confirm_step(plan(**gated), check(approved, 900, **gated).progress, 900).progress
+    assert where(check(stepped, 900 + HOLD, **gated)) == (State.AWAITING_APPROVAL, 25)
+
+
+def test_a_hold_that_ends_on_friday_evening_waits_for_monday():
+    friday = datetime.fromisoformat("2026-01-09T17:01Z").timestamp()
+    window = {"days": ["mon", "fri"], "hours": "09:00-17:00"}
+    decision = check(at(5), friday, advance_during=window)
+    assert (where(decision), decision.until) == (
+        (State.RUNNING, 5),
+        datetime.fromisoformat("2026-01-12T09:00Z").timestamp(),
+    )
+
+
+def test_a_freeze_stops_the_first_step_too():
+    assert "holiday" in check(pending(), 1, freeze="holiday").waiting_for
+
+
+def test_a_rollback_during_an_unconfirmed_step_reports_the_higher_percentage():
+    [event] = transitions.roll_back(plan(), replace(at(5), percent=Decimal(25)), 1, "oncall", "").events
+    assert (event.from_percent, event.to_percent) == (25, 0)

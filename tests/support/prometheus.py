@@ -1,0 +1,102 @@
+"""Real Prometheus and VictoriaMetrics servers, and remote write to give them any history."""
+
+import json
+import struct
+
+import requests
+
+from tests.support.servers import Server, answers, program, wait_for
+
+#: What Prometheus writes when a series or its target goes away.
+STALE = struct.pack("<Q", 0x7FF0000000000002)
+
+
+def series(name, **labels):
+    return tuple(sorted({"__name__": name, **labels}.items()))
+
+
+class Prometheus(Server):
+    write_path = "/api/v1/write"
+
+    def __init__(self, config=None, *options):
+        super().__init__()
+        self.options = options
+        (self.folder / "prometheus.yml").write_text(json.dumps(config or {}))
+
+    def command(self):
+        listen = f"--web.listen-address=127.0.0.1:{self.port}"
+        return [program("prometheus"), listen, "--config.file=prometheus.yml", "--storage.tsdb.path=data",
+                "--web.enable-remote-write-receiver", *self.options]  # fmt: skip
+
+    def ready(self):
+        return answers(f"{self.url}/-/ready")
+
+    def write(self, samples):
+        """`samples` maps `series(...)` to (time, value) pairs. They must not be an hour behind the newest."""
+        body = b"".join(_field(1, _series(labels, points)) for labels, points in samples.items())
+        headers = {"Content-Encoding": "snappy", "Content-Type": "application/x-protobuf"}
+        response = requests.post(self.url + self.write_path, _snappy(body), headers=headers, timeout=60)
+        assert response.ok, response.text
+
+    def write_at(self, moment, values):
+        self.write({labels: [(moment, value)] for labels, value in values.items()})
+
+    def query(self, query):
+        answer = requests.get(f"{self.url}/api/v1/query", {"query": query}, timeout=30)
+        return answer.json()["data"]["result"]
+
+
+class VictoriaMetrics(Prometheus):
+    def command(self):
+        listen = f"-httpListenAddr=127.0.0.1:{self.port}"
+        return [program("victoria-metrics"), listen, "-storageDataPath=data", "-retentionPeriod=50y"]
+
+    def ready(self):
+        return answers(f"{self.url}/health")
+
+    def write(self, samples):
+        super().write(samples)
+        newest = {labels: points[-1][0] for labels, points in samples.items()}
+        wait_for(lambda: answers(f"{self.url}/internal/force_flush") and self._has(newest), every=0.01)
+
+    def _has(self, newest):
+        everything = {"match[]": '{__name__!=""}', "start": int(min(newest.values())) - 1}
+        lines = requests.get(f"{self.url}/api/v1/export", everything, timeout=30).text.splitlines()
+        found = {
+            (tuple(sorted(each["metric"].items())), at)
+            for each in map(json.loads, lines)
+            for at in each["timestamps"]
+        }
+        return all((labels, round(at * 1000)) in found for labels, at in newest.items())
+
+
+def _varint(number):
+    encoded = bytearray()
+    while number > 0x7F:
+        encoded.append(number & 0x7F | 0x80)
+        number >>= 7
+    return bytes([*encoded, number])
+
+
+def _field(number, content):
+    return _varint(number << 3 | 2) + _varint(len(content)) + content
+
+
+def _series(labels, points):
+    named = (_field(1, _field(1, name.encode()) + _field(2, value.encode())) for name, value in labels)
+    samples = (
+        _field(
+            2,
+            b"\x09"
+            + (value if value is STALE else struct.pack("<d", value))
+            + b"\x10"
+            + _varint(round(at * 1000)),
+        )
+        for at, value in points
+    )
+    return b"".join([*named, *samples])
+
+
+def _snappy(data):
+    """Valid, and not compressed: one literal."""
+    return _varint(len(data)) + bytes([63 << 2]) + struct.pack("<I", len(data) - 1) + data

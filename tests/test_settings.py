@@ -1,0 +1,42 @@
+import pytest
+
+from rollout_worker.errors import BadInput
+from rollout_worker.settings import load_settings
+
+
+@pytest.fixture
+def toml(tmp_path, monkeypatch):
+    monkeypatch.setenv("ROLLOUT_CONFIG", str(tmp_path / "rollout.toml"))
+    return tmp_path / "rollout.toml"
+
+
+def test_variables_win_over_the_file_key_by_key(toml, monkeypatch):
+    toml.write_text('port = 1\nprometheus_timeout = "3s"\n[stores.main]\ntype = "unleash"\ntoken = "old"')
+    monkeypatch.setenv("ROLLOUT_PORT", "2")
+    monkeypatch.setenv("ROLLOUT_STORES__MAIN__TOKEN", "new")
+    settings = load_settings()
+    assert (settings.port, settings.prometheus_timeout) == (2, 3)
+    assert settings.stores == {"main": {"type": "unleash", "token": "new"}}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('promethus_url = "hunter2"', "did you mean prometheus_url"),
+        ('redis_url = "hunter2"', "ROLLOUT_REDIS_URL"),
+        ('[tokens.oncall]\nsecret = "hunter2"\nrole = "read"', "at least 16"),
+        ('[tokens.oncall]\nsecret = "hunter2hunter2hunter2"\nrole = "root"', "'operate'"),
+        ("prometheus_timeout = 5", "5s or 5m"),
+        ("port = ", "not valid TOML"),
+    ],
+)
+def test_a_mistake_is_named_and_no_value_is_shown(toml, text, cause):
+    toml.write_text(text)
+    with pytest.raises(BadInput, match=cause) as error:
+        load_settings()
+    assert "hunter2" not in str(error.value)
+
+
+def test_a_settings_file_that_was_asked_for_must_exist(toml):
+    with pytest.raises(BadInput, match="cannot be read"):
+        load_settings()
