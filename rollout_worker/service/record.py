@@ -15,6 +15,7 @@ from rollout_worker.units import say_time
 #: After a rollback in an outside store, how long workers look for a late write that undoes it.
 WATCH = 900.0
 _RETRY = 2.0
+_GOLDEN_RATIO = 0.6180339887
 _LONGEST_TEXT = 2000
 _TITLES = {
     "rolled_back": "{flag} was rolled back from {before}% to {after}%",
@@ -35,8 +36,9 @@ def decided(rollout: Rollout, decision: Decision, now: float, *, at_once: bool =
     if not progress.settled:
         due_at, lease = now + min(every, _RETRY), _RETRY * 2
     elif progress.state.guarded:
-        # On a grid from the start, so that checks neither drift nor pile up after a stop.
-        due_at, lease = now + every - (now - rollout.started_at) % every, min(every, 30.0)
+        # On a grid of its own, so that checks neither drift nor bunch when many rollouts start together.
+        origin = rollout.started_at + (rollout.id - 1) * _GOLDEN_RATIO % 1 * every
+        due_at, lease = now + every - (now - origin) % every, min(every, 30.0)
     elif progress.state == State.ROLLED_BACK and rollout.schedule.store != BUILTIN:
         lease = min(every, 10.0)
         due_at = now + lease if now < (progress.retreated_at or 0) + WATCH else None

@@ -17,10 +17,11 @@ ROOT = Path(__file__).parents[2]
 
 
 def resolved():
+    """From a project directory with no .env, so that the defaults apply."""
     command = [
         program("docker-compose"),
-        "--env-file",
-        os.devnull,
+        "--project-directory",
+        ROOT / "deploy",
         "-f",
         ROOT / "docker-compose.yml",
         "config",

@@ -35,7 +35,8 @@ def broken_promises(run):
             for line in log.splitlines()
             if '"exception"' in line and ('"rollout_worker' in line or "app.trace" in line)
         ]
-        if status != -signal.SIGKILL or faults:
+        refused_to_start = status == 1 and log.startswith("error: database")
+        if faults or not (status == -signal.SIGKILL or refused_to_start):
             broken.append(f"a worker failed by itself: {faults[0] if faults else log[-3000:]}")
     return broken
 

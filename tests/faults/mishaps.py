@@ -37,7 +37,7 @@ def _spring(run, point, how, flag):
 def kill_a_worker(run):
     point = run.random.choice(list(POINTS))
     store = "outside" if point == "written" else run.random.choice(["builtin", "outside"])
-    _spring(run, point, signal.SIGKILL, run.flags[store, run.random.choice(["sound", "faulty"])])
+    _spring(run, point, signal.SIGKILL, f"run{run.seed}-{store}")
 
 
 def freeze_a_worker_across_a_rollback(run):

@@ -1,4 +1,4 @@
-"""One run: six rollouts, in two stores, that meet faults. The seed fixes the faults, not the processes' timing."""
+"""One run: rollouts in two stores meet faults. The seed fixes the faults, not the processes' timing."""
 
 import contextlib
 import random

@@ -1,6 +1,6 @@
 """`rollout worker`, able to die or freeze at a chosen point, and with its clock off by SKEW seconds.
 
-A trap is a file in TRAPS, named for its point and holding a signal and a flag. One worker springs it.
+A trap is a file in TRAPS, named for its point and holding a signal and how a flag's name begins.
 """
 
 import os
@@ -42,8 +42,8 @@ def _lay(point, owner, name, flag_of):
 
     def trapped(*arguments, **options):
         try:
-            number, flag = trap.read_text().split()
-            if flag == flag_of(*arguments):
+            number, prefix = trap.read_text().split()
+            if (flag_of(*arguments) or "").startswith(prefix):
                 trap.rename(trap.with_suffix(".sprung"))
                 os.kill(os.getpid(), int(number))
         except (FileNotFoundError, ValueError):

@@ -1,0 +1,1 @@
+"""Benchmark 3: many rollouts on real Celery workers, Redis, PostgreSQL and Prometheus."""

@@ -1,0 +1,65 @@
+"""With a long audit log: how long status, the pages and the export take."""
+
+import os
+import subprocess
+import time
+from collections.abc import Iterator
+
+import psutil
+import requests
+from sqlalchemy import select, text, update
+
+from benchmarks.fleet.fleet import Fleet, tell
+from rollout_worker.db import audit
+from rollout_worker.db.tables import head
+from tests.support.processes import ROLLOUT
+
+
+def measure(fleet: Fleet, entries: int) -> Iterator[tuple[str, str]]:
+    tell(f"filling the audit log to {entries:,} entries")
+    _fill(fleet, entries)
+    flag = fleet.schedules[0].flag
+    for path in ("/", f"/rollouts/{flag}"):
+        requests.get(fleet.web + path, timeout=60).raise_for_status()
+        took = sorted(requests.get(fleet.web + path, timeout=60).elapsed.total_seconds() for _ in range(9))[4]
+        yield f"the page `{path}`", f"{took * 1000:.0f} ms"
+    for command in (
+        "status",
+        f"status {flag}",
+        f"audit {flag}",
+        "audit --format jsonl",
+        "audit --format csv",
+        "audit --verify",
+    ):
+        began, peak = time.monotonic(), 0
+        with psutil.Popen(
+            [*ROLLOUT, *command.split()],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            env={**os.environ, **fleet.env},
+        ) as process:
+            while process.poll() is None:
+                peak = max(peak, process.memory_info().rss)
+                time.sleep(0.02)
+        assert process.returncode == 0, command
+        yield f"`rollout {command}`", f"{time.monotonic() - began:.1f} s, {peak / 2**20:.0f} MB"
+
+
+def _fill(fleet: Fleet, entries: int) -> None:
+    """With chained copies of a real entry and its evidence."""
+    database = fleet.runtime.database
+    [model] = audit.newest(database, audit.Filter(action="advanced"), 1)
+    with database.change() as change:
+        connection = change.connection
+        connection.execute(text("SET LOCAL statement_timeout = 0"))
+        have, last = connection.execute(select(head.c.audit_entries, head.c.audit_hash)).one()
+        with connection.connection.cursor().copy(
+            f"COPY audit ({', '.join(audit.Entry._fields)}) FROM STDIN"
+        ) as copy:
+            for number in range(have + 1, entries + 1):
+                entry = model._replace(
+                    id=number, flag=fleet.schedules[number % len(fleet.schedules)].flag, rollout=0
+                )
+                copy.write_row(entry._replace(hash=(last := entry.chained(last))))
+        connection.execute(update(head).values(audit_entries=max(have, entries), audit_hash=last))
+        connection.execute(text("ANALYZE audit"))
