@@ -105,7 +105,7 @@ def _send_all(url: str, queries: list[str]) -> float:
         with requests.Session() as session:
             session.trust_env = False
             for query in some:
-                assert session.get(f"{url}/api/v1/query", params={"query": query}, timeout=60).json()["data"][
+                assert session.post(f"{url}/api/v1/query", data={"query": query}, timeout=60).json()["data"][
                     "result"
                 ]
 

@@ -1,5 +1,6 @@
 """Connections, transactions and the one clock."""
 
+import selectors
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -52,10 +53,11 @@ class Database:
             pool_size=connections,
             max_overflow=10,
             pool_use_lifo=True,
-            pool_pre_ping=not self._sqlite,
             hide_parameters=True,
         )
         event.listen(self._engine, "connect", _prepare_sqlite if self._sqlite else _prepare_postgres)
+        if not self._sqlite:
+            event.listen(self._engine, "checkout", _drop_if_closed)
         self._clock = (-_CLOCK_KEPT, 0.0)
 
     def migrate(self) -> None:
@@ -76,9 +78,11 @@ class Database:
             raise DatabaseUnavailable(f"database {self.name}: {cause}") from error
 
     @contextmanager
-    def write(self) -> Iterator[Connection]:
+    def write(self, *, durable: bool = True) -> Iterator[Connection]:
+        """What need not be durable, because it would simply be done again, does not wait for the disk."""
+        begin = "BEGIN" if durable else "BEGIN; SET LOCAL synchronous_commit = off"
         with self.read() as connection:
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if self._sqlite else "BEGIN")
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if self._sqlite else begin)
             try:
                 yield connection
             except BaseException:
@@ -135,6 +139,14 @@ def _prepare_sqlite(connection: sqlite3.Connection, _: Any) -> None:
             if "locked" not in str(error) or not tries_left:
                 raise
             time.sleep(0.05)
+
+
+def _drop_if_closed(connection: Any, *_: Any) -> None:
+    """With no round trip: an idle connection has something to read only if the server has ended it."""
+    with selectors.PollSelector() as selector:
+        selector.register(connection.fileno(), selectors.EVENT_READ)
+        if selector.select(0):
+            raise exc.InvalidatePoolError
 
 
 def _prepare_postgres(connection: Any, _: Any) -> None:

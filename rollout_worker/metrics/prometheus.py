@@ -4,7 +4,6 @@ import base64
 import json
 import os
 import threading
-import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -16,12 +15,12 @@ from urllib3.exceptions import HTTPError
 from urllib3.util.retry import Retry
 
 from rollout_worker.errors import Failure
-from rollout_worker.outbound.http import NoAnswer, quotable, read_body
+from rollout_worker.metrics.session import QuerySession
+from rollout_worker.outbound.http import NoAnswer, quotable
 from rollout_worker.settings import Settings
 
 # Thanos and VictoriaMetrics otherwise answer with what they could reach. Prometheus ignores these.
 _COMPLETE = {"partial_response": "false", "deny_partial_response": "1", "nocache": "1"}
-_LARGEST_ANSWER = 256 * 2**20
 
 
 class QueryFailed(Failure):
@@ -91,7 +90,6 @@ class Prometheus:
 
     def _ask(self, method: str, *arguments: Any, params: dict[str, str]) -> Any:
         timeout = self._settings.prometheus_timeout
-        self._local.deadline = time.monotonic() + timeout
         try:
             return getattr(self._client(), method)(*arguments, params=params)
         except requests.exceptions.SSLError:
@@ -108,13 +106,8 @@ class Prometheus:
     def _client(self) -> PrometheusConnect:
         """One a thread, since a session's connection pool is small."""
         if not hasattr(self._local, "client"):
-            session = requests.Session()
-            # The environment is read here, once, instead of at every request.
-            session.trust_env = False
-            session.proxies = requests.utils.get_environ_proxies(self.url)
             authority = self._settings.prometheus_ca_file or os.environ.get("REQUESTS_CA_BUNDLE")
-            session.verify = str(authority) if authority else True
-            session.hooks["response"].append(self._inspect)
+            session = QuerySession(self.url, str(authority) if authority else True, self._inspect)
             self._local.client = PrometheusConnect(
                 self.url,
                 headers=self._headers,
@@ -125,12 +118,10 @@ class Prometheus:
             self._clients.append(self._local.client)
         return self._local.client
 
-    def _inspect(self, response: requests.Response, **_: Any) -> None:
+    def _inspect(self, response: requests.Response) -> None:
         """The client drops warnings and buries the status, so the answer is looked at before it is."""
-        with response:
-            response._content = content = read_body(response, self._local.deadline, _LARGEST_ANSWER)
         try:
-            body = json.loads(content)
+            body = json.loads(response.content)
         except (ValueError, RecursionError):
             body = None
         body = body if isinstance(body, dict) else {}

@@ -9,6 +9,8 @@ from rollout_worker.schedule.promql import join_selector, required_selectors, sp
 
 #: How far back a counter's previous value is looked for: at first, and again if a series seems new.
 NEAR, FAR = "10m", "1d"
+#: The label of what was counted from zero.
+NEW = "rollout_new"
 _WINDOW, _LOOKBACK = "\0window", "\0lookback"
 
 
@@ -34,19 +36,18 @@ class CountQueries:
         return self._counts.replace(_WINDOW, f"{round(seconds * 1000)}ms").replace(_LOOKBACK, lookback)
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=4096)
 def count_queries(guard: ErrorRateGuard | LatencyGuard, cohorts: Cohorts | None) -> CountQueries:
     written = {"canary": cohorts.canary, "control": cohorts.control} if cohorts else {"canary": ""}
     selected = {cohort: _selectors(guard, matchers) for cohort, matchers in written.items()}
     parts = {}
     for cohort, series in selected.items():
         if series.errors:
-            parts[f"{cohort} requests"] = f"sum({_gain(series.requests)})"
-            parts[f"{cohort} errors"] = f"sum({_gain(series.errors)})"
+            parts[f"{cohort} requests"] = f"sum by ({NEW}) ({_gain(series.requests)})"
+            parts[f"{cohort} errors"] = f"sum by ({NEW}) ({_gain(series.errors)})"
         if series.buckets:
-            parts[f"{cohort} buckets"] = f"sum by (le) ({_gain(series.buckets)})"
+            parts[f"{cohort} buckets"] = f"sum by (le, {NEW}) ({_gain(series.buckets)})"
             parts[f"{cohort} series"] = f"count by (le) ({_latest(series.buckets)})"
-        parts[f"{cohort} new"] = f"sum({_latest(series.requests)} unless {_previous(series.requests)})"
     newest = {cohort: f"max(timestamp({series.requests}))" for cohort, series in selected.items()}
     return CountQueries(selected, _joined(newest), _joined(parts))
 
@@ -78,7 +79,8 @@ def _selectors(guard: ErrorRateGuard | LatencyGuard, cohort: str) -> Selectors:
 
 def _gain(selector: str) -> str:
     """Unlike increase(), this does not extrapolate, and counts a new or restarted series from zero."""
-    return f"({_latest(selector)} - {_previous(selector)}) >= 0 or {_latest(selector)}"
+    from_zero = f'label_replace({_latest(selector)}, "{NEW}", "yes", "", "")'
+    return f"({_latest(selector)} - {_previous(selector)}) >= 0 or ignoring ({NEW}) {from_zero}"
 
 
 def _latest(selector: str) -> str:

@@ -1,7 +1,7 @@
 """Where a reader's answers come from: Prometheus as it is now, or its history fetched in bulk."""
 
 from rollout_worker.metrics.prometheus import Prometheus, QueryFailed, Sample
-from rollout_worker.metrics.queries import FAR, CountQueries
+from rollout_worker.metrics.queries import FAR, NEW, CountQueries
 
 #: Points in one range query. Prometheus refuses more than 11,000.
 CHUNK = 2000
@@ -87,4 +87,4 @@ class History(Live):
 
 
 def _has_new_series(samples: list[Sample]) -> bool:
-    return any(sample.value > 0 and sample.labels.get("part", "").endswith(" new") for sample in samples)
+    return any(sample.value > 0 and NEW in sample.labels for sample in samples)

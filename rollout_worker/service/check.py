@@ -91,7 +91,7 @@ def _commit(
     database = runtime.database
     if not decision.events:  # the usual case, which needs no lock shared with other rollouts
         after = decided(rollout, decision, database.now())
-        with database.write() as connection:
+        with database.write(durable=False) as connection:
             if saved := rollouts.save(connection, after):
                 measurements.add(connection, rollout.id, measured)
         return saved

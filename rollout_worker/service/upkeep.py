@@ -14,7 +14,7 @@ def claim_due(runtime: Runtime, *, rolling_back: bool = False) -> list[Claim]:
     with runtime.database.read() as connection:
         if not rollouts.any_due(connection, now, rolling_back):  # the usual case takes no lock
             return []
-    with runtime.database.write() as connection:
+    with runtime.database.write(durable=False) as connection:
         return rollouts.claim_due(connection, now, _CLAIMED_AT_ONCE, rolling_back)
 
 

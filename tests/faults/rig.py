@@ -31,10 +31,12 @@ class Proxy(Receiver):
         self.behind, self.hanging = behind, 0
 
     def take(self, request):
-        if "hangs" in request.path:
+        if "hangs" in request.query["query"]:
             self.hanging += 1
             return SILENCE
-        return self.outage or Reply(200, requests.get(self.behind.url + request.path, timeout=30).content)
+        return self.outage or Reply(
+            200, requests.post(f"{self.behind.url}/api/v1/query", request.query, timeout=30).content
+        )
 
 
 class Store(FakeShipeasy):

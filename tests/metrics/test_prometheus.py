@@ -4,6 +4,7 @@ import base64
 import contextlib
 import time
 
+import psutil
 import pytest
 
 from rollout_worker.metrics.prometheus import Prometheus, QueryFailed
@@ -53,7 +54,34 @@ def drip():
 def test_anything_but_a_whole_answer_fails_with_its_cause_and_is_not_retried(reply, cause):
     with Receiver(reply) as server, pytest.raises(QueryFailed, match=cause):
         ask(server.url, prometheus_timeout="1s")
-    assert len(server.requests) == 1
+    assert len(server.requests) == (2 if reply.status == 403 else 1)  # which may have meant "no POST"
+
+
+def test_behind_a_proxy_that_allows_only_get_it_stops_posting():
+    with (
+        Receiver(success(ONE)) as server,
+        contextlib.closing(Prometheus(Settings(prometheus_url=server.url))) as client,
+    ):
+        server.queue.append(Reply(405))
+        assert client.instant("up", 1) == client.instant("up", 2) != []
+    assert [(each.method, each.query["query"]) for each in server.requests] == [
+        ("POST", "up"),
+        ("GET", "up"),
+        ("GET", "up"),
+    ]
+
+
+def test_queries_share_one_connection(prometheus):
+    with contextlib.closing(Prometheus(Settings(prometheus_url=prometheus.url))) as client:
+        ports = set()
+        for _ in range(3):
+            client.instant("1", 1)
+            ports |= {
+                each.laddr.port
+                for each in psutil.Process().net_connections()
+                if each.raddr and each.raddr.port == prometheus.port
+            }
+    assert len(ports) == 1
 
 
 def test_a_closed_port_is_named():

@@ -17,7 +17,7 @@ GUARDS = [
 
 
 def gist(entry):
-    verdicts = [(each["verdict"], each["counts"], each["value"]) for each in entry["evidence"]]
+    verdicts = [(each["verdict"], each["counts"], round(each["value"] or 0, 9)) for each in entry["evidence"]]
     return (
         entry["at"],
         entry["action"],

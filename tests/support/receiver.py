@@ -28,7 +28,9 @@ class Request:
 
     @property
     def query(self):
-        return dict(parse_qsl(urlsplit(self.path).query))
+        """With a form's fields, as servers take them."""
+        is_form = self.headers["Content-Type"] == "application/x-www-form-urlencoded"
+        return dict(parse_qsl(self.body.decode() if is_form else urlsplit(self.path).query))
 
 
 @dataclass

@@ -27,7 +27,9 @@ class Service:
         """The value of every series afterwards."""
         for cohort, share in (("on", percent / 100), ("off", 1 - percent / 100)):
             count, labels = self.rate * seconds * share, {"job": self.job, "cohort": cohort}
-            self.counters[series("requests_total", code="200", **labels)] += count * (1 - self.failing[cohort])
+            self.counters[series("requests_total", code="200", **labels)] += count * (
+                1 - self.failing[cohort]
+            )
             self.counters[series("requests_total", code="500", **labels)] += count * self.failing[cohort]
             for bound, within in zip(BOUNDS, _USUALLY_WITHIN, strict=True):
                 quick = 1 if bound == "+Inf" else within * (1 - self.slow[cohort])
@@ -59,12 +61,21 @@ def pumping(prometheus, percents, every=0.25):
 
 
 def errors_guard(job="checkout", **fields):
-    selectors = {"requests": f'requests_total{{job="{job}"}}', "errors": f'requests_total{{job="{job}",code=~"5.."}}'}
+    selectors = {
+        "requests": f'requests_total{{job="{job}"}}',
+        "errors": f'requests_total{{job="{job}",code=~"5.."}}',
+    }
     return {"name": "errors", "type": "error_rate", **selectors, "max": "1%", **fields}
 
 
 def latency_guard(job="checkout", **fields):
-    return {"name": "p95", "type": "latency", "histogram": f'latency_seconds{{job="{job}"}}', "max": "500ms", **fields}
+    return {
+        "name": "p95",
+        "type": "latency",
+        "histogram": f'latency_seconds{{job="{job}"}}',
+        "max": "500ms",
+        **fields,
+    }
 
 
 def query_guard(query, **fields):

@@ -1,0 +1,159 @@
+SET statement_timeout = 0;
+SET lock_timeout = 0;
+SET idle_in_transaction_session_timeout = 0;
+SET client_encoding = 'UTF8';
+SET standard_conforming_strings = on;
+SELECT pg_catalog.set_config('search_path', '', false);
+SET check_function_bodies = false;
+SET xmloption = content;
+SET client_min_messages = warning;
+SET row_security = off;
+CREATE FUNCTION public.refuse_audit_change() RETURNS trigger
+    LANGUAGE plpgsql
+    AS $$ BEGIN RAISE EXCEPTION 'the audit log is append-only'; END $$;
+SET default_tablespace = '';
+SET default_table_access_method = heap;
+CREATE TABLE public.alembic_version (
+    version_num character varying(32) NOT NULL
+);
+CREATE TABLE public.audit (
+    id bigint NOT NULL,
+    at_ms bigint NOT NULL,
+    rollout bigint,
+    flag text,
+    from_percent text,
+    to_percent text,
+    action text NOT NULL,
+    actor text NOT NULL,
+    reason text NOT NULL,
+    evidence text NOT NULL,
+    hash text NOT NULL
+);
+CREATE TABLE public.flags (
+    key text NOT NULL,
+    document text NOT NULL,
+    ramped text,
+    revision bigint NOT NULL
+);
+CREATE TABLE public.handled_alerts (
+    rollout bigint NOT NULL,
+    alert text NOT NULL
+);
+CREATE TABLE public.head (
+    id integer NOT NULL,
+    audit_entries bigint NOT NULL,
+    flags_revision bigint NOT NULL,
+    audit_hash text NOT NULL,
+    freeze_reason text
+);
+CREATE TABLE public.measurements (
+    rollout bigint NOT NULL,
+    guard text NOT NULL,
+    at double precision NOT NULL,
+    canary_weight double precision NOT NULL,
+    control_weight double precision NOT NULL,
+    canary double precision,
+    control double precision
+);
+CREATE TABLE public.outbox (
+    id bigint NOT NULL,
+    notifier text,
+    error text,
+    message text NOT NULL,
+    created_at double precision NOT NULL,
+    due_at double precision,
+    attempts integer NOT NULL
+);
+CREATE SEQUENCE public.outbox_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1;
+ALTER SEQUENCE public.outbox_id_seq OWNED BY public.outbox.id;
+CREATE TABLE public.rollouts (
+    id bigint NOT NULL,
+    flag text NOT NULL,
+    state text NOT NULL,
+    schedule text NOT NULL,
+    progress text NOT NULL,
+    fingerprint text NOT NULL,
+    verdicts text NOT NULL,
+    latest boolean NOT NULL,
+    troubled boolean NOT NULL,
+    version bigint NOT NULL,
+    anchor text,
+    waiting_for text,
+    waiting_until double precision,
+    checked_at double precision,
+    due_at double precision,
+    retreated_at double precision,
+    started_at double precision NOT NULL,
+    lease double precision NOT NULL
+);
+CREATE SEQUENCE public.rollouts_id_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1;
+ALTER SEQUENCE public.rollouts_id_seq OWNED BY public.rollouts.id;
+CREATE TABLE public.workers (
+    name text NOT NULL,
+    seen_at double precision NOT NULL,
+    lateness double precision NOT NULL
+);
+ALTER TABLE ONLY public.outbox ALTER COLUMN id SET DEFAULT nextval('public.outbox_id_seq'::regclass);
+ALTER TABLE ONLY public.rollouts ALTER COLUMN id SET DEFAULT nextval('public.rollouts_id_seq'::regclass);
+INSERT INTO public.alembic_version VALUES ('0001');
+INSERT INTO public.audit VALUES (1, 1767603660000, NULL, 'checkout-v2', NULL, '0', 'flag_created', 'deployer', 'created', '[{"before": null, "after": {"key": "checkout-v2", "enabled": true, "killed": false, "bucketing": "murmur3", "salt": "checkout-v2:v1", "bucket_by": null, "variants": {"a": 70, "b": 30}, "overrides": {"u_qa": true}, "rules": [], "groups": [{"id": "staff", "match": [{"attr": "staff", "op": "eq", "value": true}], "percent": 100, "bucket_by": null}], "percent": 0}}]', '71f39118bfbe3dfe36c0ed15c061a44d116359b656b91b7d85caa583b4164afe');
+INSERT INTO public.audit VALUES (2, 1767603660000, 1, 'checkout-v2', '0', '0', 'started', 'oncall', 'started: 25%, 50%, 100%', '[]', '87e733683bc5015501746b5e143c8c125027d8f2fef041edda3afbfd7d36e326');
+INSERT INTO public.audit VALUES (3, 1767603675000, 1, 'checkout-v2', '0', '25', 'advanced', 'worker', 'errors: the service failed 3 of 3,000 requests (0.1%), limit 1%; p95: the service had 3,000 requests, 3 slower than 500ms: p95 about 213ms, limit 500ms; custom: the value is 200, limit 1', '[{"name": "errors", "verdict": "healthy", "reason": "the service failed 3 of 3,000 requests (0.1%), limit 1%", "value": 0.001, "control": null, "limit": 0.01, "unit": "ratio", "counts": {"requests": 3000.0, "errors": 3.0}, "from": "2026-01-05T09:01:00.000Z", "to": "2026-01-05T09:01:12.000Z", "query": "label_replace(sum by (rollout_new) ((last_over_time(requests_total{job=\"checkout\",cohort=\"on\"}[12000ms]) - last_over_time(requests_total{job=\"checkout\",cohort=\"on\"}[10m] offset 12000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(requests_total{job=\"checkout\",cohort=\"on\"}[12000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"canary requests\", \"\", \"\") or label_replace(sum by (rollout_new) ((last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"on\"}[12000ms]) - last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"on\"}[10m] offset 12000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"on\"}[12000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"canary errors\", \"\", \"\") or label_replace(sum by (rollout_new) ((last_over_time(requests_total{job=\"checkout\",cohort=\"off\"}[12000ms]) - last_over_time(requests_total{job=\"checkout\",cohort=\"off\"}[10m] offset 12000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(requests_total{job=\"checkout\",cohort=\"off\"}[12000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"control requests\", \"\", \"\") or label_replace(sum by (rollout_new) ((last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"off\"}[12000ms]) - last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"off\"}[10m] offset 12000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"off\"}[12000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"control errors\", \"\", \"\")"}, {"name": "p95", "verdict": "healthy", "reason": "the service had 3,000 requests, 3 slower than 500ms: p95 about 213ms, limit 500ms", "value": 0.2131668624909908, "control": null, "limit": 0.5, "unit": "seconds", "counts": {"requests": 3000.0, "slow": 3.0}, "from": "2026-01-05T09:01:00.000Z", "to": "2026-01-05T09:01:12.000Z", "query": "label_replace(sum by (le, rollout_new) ((last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"on\"}[12000ms]) - last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"on\"}[10m] offset 12000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"on\"}[12000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"canary buckets\", \"\", \"\") or label_replace(count by (le) (last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"on\"}[12000ms])), \"part\", \"canary series\", \"\", \"\") or label_replace(sum by (le, rollout_new) ((last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"off\"}[12000ms]) - last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"off\"}[10m] offset 12000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"off\"}[12000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"control buckets\", \"\", \"\") or label_replace(count by (le) (last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"off\"}[12000ms])), \"part\", \"control series\", \"\", \"\")"}, {"name": "custom", "verdict": "healthy", "reason": "the value is 200, limit 1", "value": 199.99999999999997, "control": null, "limit": 1.0, "unit": "number", "counts": {"series": 1}, "from": "2026-01-05T09:01:00.000Z", "to": "2026-01-05T09:01:12.000Z", "query": "sum(rate(requests_total[1m]))"}]', '7e3019d59721cdead0128a841b2d4bbb37d41adcb3664fb30fea406394322a4e');
+INSERT INTO public.audit VALUES (4, 1767603720000, 2, 'undone', '0', '0', 'started', 'oncall', 'created the flag at 0% and started: 5%, 25%, 100%', '[]', '4024cd8b74c0591dd242095eeac3fdf01cf74a0bbbc7d6aa294f7854e4581aae');
+INSERT INTO public.audit VALUES (5, 1767603720000, 2, 'undone', '0', '0', 'rolling_back', 'oncall', 'complaints', '[]', '81ebe1a3a38847c4b17cd660533a6aa74532adc1ceabb1fcba7809add11d7f7b');
+INSERT INTO public.audit VALUES (6, 1767603720000, 2, 'undone', '0', '0', 'rolled_back', 'oncall', 'complaints', '[]', '211fab36101155ea247bf842ab7c186c4ad8199b581f33f91eb5ce88f2010748');
+INSERT INTO public.flags VALUES ('checkout-v2', '{"key": "checkout-v2", "enabled": true, "killed": false, "bucketing": "murmur3", "salt": "checkout-v2:v1", "bucket_by": null, "variants": {"a": 70, "b": 30}, "overrides": {"u_qa": true}, "rules": [], "groups": [{"id": "staff", "match": [{"attr": "staff", "op": "eq", "value": true}], "percent": 100, "bucket_by": null}], "percent": 25}', NULL, 1767603675000);
+INSERT INTO public.flags VALUES ('undone', '{"key": "undone", "enabled": true, "killed": false, "bucketing": "murmur3", "salt": "undone:v1", "bucket_by": null, "variants": {}, "overrides": {}, "rules": [], "groups": [], "percent": 0}', NULL, 1767603720000);
+INSERT INTO public.head VALUES (1, 6, 1767603720000, '211fab36101155ea247bf842ab7c186c4ad8199b581f33f91eb5ce88f2010748', NULL);
+INSERT INTO public.measurements VALUES (1, 'errors', 1767603675, 3000, 0, 0.001, NULL);
+INSERT INTO public.measurements VALUES (1, 'p95', 1767603675, 3000, 0, 0.2131668624909908, NULL);
+INSERT INTO public.measurements VALUES (1, 'custom', 1767603675, 1, 0, 199.99999999999997, NULL);
+INSERT INTO public.measurements VALUES (1, 'errors', 1767603690, 749, 2249, 0, 0.0008892841262783459);
+INSERT INTO public.measurements VALUES (1, 'p95', 1767603690, 750, 2250, 0.21433326494600025, 0.21355545631280776);
+INSERT INTO public.measurements VALUES (1, 'custom', 1767603690, 1, 0, 196.07185185185185, NULL);
+INSERT INTO public.measurements VALUES (1, 'errors', 1767603720, 1500, 4500, 0.0013333333333333333, 0.0008888888888888889);
+INSERT INTO public.measurements VALUES (1, 'p95', 1767603720, 1500, 4500, 0.2131668624909908, 0.2131668624909908);
+INSERT INTO public.measurements VALUES (1, 'custom', 1767603720, 1, 0, 188.29407407407408, NULL);
+INSERT INTO public.outbox VALUES (1, NULL, NULL, '{"title": "undone was rolled back from 0% to 0%", "entry": {"id": 6, "at": "2026-01-05T09:02:00.000Z", "flag": "undone", "rollout": 2, "action": "rolled_back", "actor": "oncall", "from_percent": 0, "to_percent": 0, "reason": "complaints", "hash": "211fab36101155ea247bf842ab7c186c4ad8199b581f33f91eb5ce88f2010748", "evidence": []}, "notify": null}', 1767603720, 1767603720, 0);
+INSERT INTO public.rollouts VALUES (1, 'checkout-v2', 'running', '{"flag":"checkout-v2","store":"builtin","group":null,"steps":[{"percent":"25","hold":"60s","approval":false},{"percent":"50","hold":"60s","approval":false},{"percent":"100","hold":"60s","approval":true}],"check_every":"30s","min_requests":100,"rollback_to":"0","stall_after":"1800s","on_no_data":"hold","on_shared_breach":"hold","advance_during":null,"notify":null,"cohorts":{"canary":"cohort=\"on\"","control":"cohort=\"off\""},"guards":[{"name":"errors","on_breach":"rollback","max_increase":"50%","type":"error_rate","requests":"requests_total{job=\"checkout\"}","errors":"requests_total{job=\"checkout\",code=~\"5..\"}","max":"1%"},{"name":"p95","on_breach":"rollback","max_increase":null,"type":"latency","histogram":"latency_seconds{job=\"checkout\"}","quantile":0.95,"max":"0.5s"},{"name":"custom","on_breach":"rollback","type":"query","query":"sum(rate(requests_total[1m]))","max":null,"min":1.0,"for":"0s"}]}', '{"state":"running","percent":"25","confirmed":"25","since":1767603675.0,"begun":true,"hold_from":1767603675.0,"stepped_at":1767603675.0,"paused_at":null,"approved":null,"blind_since":null,"stuck_since":null,"announced":[],"read_through":{"errors":1767603717.0,"p95":1767603717.0,"custom":1767603717.0},"evidence":{"errors":{"checks":2,"dispersion":{"blocks":[[2249.0,2.0],[4500.0,4.0],[0.0,0.0]],"filled_for":0.0,"watched_for":42.0,"mean":1.0,"weight":30.0},"most_at_once":2.0,"over_limit":{},"control_over_limit":{},"over_control":{},"shared":false,"compared":true,"since_last_bad":0.0,"problem":null,"since":1767603675.0,"seconds":42.0,"step":[2249.0,2.0,6749.0,6.0],"fresh":[2249.0,2.0,6749.0,6.0],"recent":[2205.381635654602,2.0,6618.028436030975,5.883529067168498],"before_step":[0.0,0.0,0.0,0.0],"silence":null,"version":1},"p95":{"checks":2,"dispersion":{"blocks":[[2250.0,3.0],[4500.0,4.0],[0.0,0.0]],"filled_for":0.0,"watched_for":42.0,"mean":1.0,"weight":30.0},"most_at_once":2.0,"over_limit":{},"control_over_limit":{},"over_control":{},"shared":false,"compared":true,"since_last_bad":0.0,"problem":null,"since":1767603675.0,"seconds":42.0,"step":[2250.0,3.0,6750.0,7.0],"fresh":[2250.0,3.0,6750.0,7.0],"recent":[2206.3234001881865,2.941764533584249,6618.9702005645595,6.825293600752746],"before_step":[0.0,0.0,0.0,0.0],"silence":null,"histograms":{"bounds":[0.1,0.25,0.5,1.0],"step":[[2250.0,675.0,68.0,3.0,0.0],[6750.0,2025.0,203.0,7.0,0.0]],"shapes":[[1537.34,461.202,46.145,2.05,0.0],[4500.278,1350.083,135.008,4.0,0.0]],"clustering":null},"version":1},"custom":{"past_since":null,"seen_at":1767603717.0,"series":1,"last":{"verdict":"healthy","reason":"the value is 188.3, limit 1","value":188.29407407407408,"limit":1.0},"version":1}},"cause":"","actor":"","peak":"25","retreated_from":null,"retreated_at":null}', '{"enabled": "true", "killed": "false", "salt": "checkout-v2:v1", "bucketing": "murmur3", "bucket_by": "the user id"}', '[{"name":"errors","verdict":"healthy","reason":"canary failed 2 of 2,249 requests (0.0889%), control 0.0889%, limit 1%","value":0.0008892841262783459,"control":0.0008890205956437991,"limit":0.01,"unit":"ratio","counts":{"requests":2249.0,"errors":2.0,"control_requests":6749.0,"control_errors":6.0},"start":1767603675.0,"end":1767603717.0,"query":"label_replace(sum by (rollout_new) ((last_over_time(requests_total{job=\"checkout\",cohort=\"on\"}[30000ms]) - last_over_time(requests_total{job=\"checkout\",cohort=\"on\"}[10m] offset 30000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(requests_total{job=\"checkout\",cohort=\"on\"}[30000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"canary requests\", \"\", \"\") or label_replace(sum by (rollout_new) ((last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"on\"}[30000ms]) - last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"on\"}[10m] offset 30000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"on\"}[30000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"canary errors\", \"\", \"\") or label_replace(sum by (rollout_new) ((last_over_time(requests_total{job=\"checkout\",cohort=\"off\"}[30000ms]) - last_over_time(requests_total{job=\"checkout\",cohort=\"off\"}[10m] offset 30000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(requests_total{job=\"checkout\",cohort=\"off\"}[30000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"control requests\", \"\", \"\") or label_replace(sum by (rollout_new) ((last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"off\"}[30000ms]) - last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"off\"}[10m] offset 30000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(requests_total{job=\"checkout\",code=~\"5..\",cohort=\"off\"}[30000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"control errors\", \"\", \"\")","shared":false,"began":null},{"name":"p95","verdict":"healthy","reason":"canary had 2,250 requests, 3 slower than 500ms: p95 about 214ms, control about 213ms, limit 500ms","value":0.21355545631280776,"control":0.21329637183388087,"limit":0.5,"unit":"seconds","counts":{"requests":2250.0,"slow":3.0,"control_requests":6750.0,"control_slow":7.0},"start":1767603675.0,"end":1767603717.0,"query":"label_replace(sum by (le, rollout_new) ((last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"on\"}[30000ms]) - last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"on\"}[10m] offset 30000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"on\"}[30000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"canary buckets\", \"\", \"\") or label_replace(count by (le) (last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"on\"}[30000ms])), \"part\", \"canary series\", \"\", \"\") or label_replace(sum by (le, rollout_new) ((last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"off\"}[30000ms]) - last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"off\"}[10m] offset 30000ms)) >= 0 or ignoring (rollout_new) label_replace(last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"off\"}[30000ms]), \"rollout_new\", \"yes\", \"\", \"\")), \"part\", \"control buckets\", \"\", \"\") or label_replace(count by (le) (last_over_time(latency_seconds_bucket{job=\"checkout\",cohort=\"off\"}[30000ms])), \"part\", \"control series\", \"\", \"\")","shared":false,"began":null},{"name":"custom","verdict":"healthy","reason":"the value is 188.3, limit 1","value":188.29407407407408,"control":null,"limit":1.0,"unit":"number","counts":{"series":1.0},"start":1767603687.0,"end":1767603717.0,"query":"sum(rate(requests_total[1m]))","shared":false,"began":null}]', true, false, 4, NULL, 'the 1m hold at 25% to end', 1767603735, 1767603720, 1767603750, NULL, 1767603660, 30);
+INSERT INTO public.rollouts VALUES (2, 'undone', 'rolled_back', '{"flag":"undone","store":"builtin","group":null,"steps":[{"percent":"5","hold":"120s","approval":false},{"percent":"25","hold":"120s","approval":false},{"percent":"100","hold":"120s","approval":false}],"check_every":"30s","min_requests":100,"rollback_to":"0","stall_after":"1800s","on_no_data":"hold","on_shared_breach":"hold","advance_during":null,"notify":null,"cohorts":{"canary":"cohort=\"on\"","control":"cohort=\"off\""},"guards":[{"name":"errors","on_breach":"rollback","max_increase":null,"type":"error_rate","requests":"requests_total{job=\"checkout\"}","errors":"requests_total{job=\"checkout\",code=~\"5..\"}","max":"1%"}]}', '{"state":"rolled_back","percent":"0","confirmed":"0","since":1767603720.0,"begun":false,"hold_from":null,"stepped_at":null,"paused_at":null,"approved":null,"blind_since":null,"stuck_since":null,"announced":[],"read_through":{},"evidence":{},"cause":"complaints","actor":"oncall","peak":"0","retreated_from":"0","retreated_at":1767603720.0}', '{"enabled": "true", "killed": "false", "salt": "undone:v1", "bucketing": "murmur3", "bucket_by": "the user id"}', '[]', true, false, 2, NULL, NULL, NULL, NULL, NULL, 1767603720, 1767603720, 0);
+INSERT INTO public.workers VALUES ('test', 1767603720, 0);
+SELECT pg_catalog.setval('public.outbox_id_seq', 1, true);
+SELECT pg_catalog.setval('public.rollouts_id_seq', 2, true);
+ALTER TABLE ONLY public.alembic_version
+    ADD CONSTRAINT alembic_version_pkc PRIMARY KEY (version_num);
+ALTER TABLE ONLY public.audit
+    ADD CONSTRAINT audit_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY public.flags
+    ADD CONSTRAINT flags_pkey PRIMARY KEY (key);
+ALTER TABLE ONLY public.handled_alerts
+    ADD CONSTRAINT handled_alerts_pkey PRIMARY KEY (rollout, alert);
+ALTER TABLE ONLY public.head
+    ADD CONSTRAINT head_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY public.outbox
+    ADD CONSTRAINT outbox_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY public.rollouts
+    ADD CONSTRAINT rollouts_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY public.workers
+    ADD CONSTRAINT workers_pkey PRIMARY KEY (name);
+CREATE INDEX audit_by_flag ON public.audit USING btree (flag, id);
+CREATE INDEX audit_by_time ON public.audit USING btree (at_ms);
+CREATE INDEX flags_by_revision ON public.flags USING btree (revision);
+CREATE INDEX measurements_by_rollout ON public.measurements USING btree (rollout, at);
+CREATE INDEX measurements_by_time ON public.measurements USING btree (at);
+CREATE UNIQUE INDEX one_live_rollout ON public.rollouts USING btree (flag) WHERE (state <> ALL (ARRAY['rolled_back'::text, 'completed'::text]));
+CREATE INDEX outbox_by_due ON public.outbox USING btree (due_at);
+CREATE INDEX rollouts_by_due ON public.rollouts USING btree (due_at);
+CREATE INDEX rollouts_by_flag ON public.rollouts USING btree (flag, id);
+CREATE INDEX rollouts_by_state ON public.rollouts USING btree (state);
+CREATE TRIGGER audit_append_only BEFORE DELETE OR UPDATE OR TRUNCATE ON public.audit FOR EACH STATEMENT EXECUTE FUNCTION public.refuse_audit_change();
