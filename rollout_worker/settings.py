@@ -87,6 +87,12 @@ class Settings(BaseSettings):
     def _redis(cls, url: SecretStr | None) -> SecretStr | str | None:
         return _with_scheme(url, ("redis", "rediss", "unix"))
 
+    @field_validator("port", mode="before")
+    @classmethod
+    def _not_from_kubernetes(cls, port: object) -> object:
+        """A Service named rollout gives every pod ROLLOUT_PORT=tcp://..., which would stop every command."""
+        return cls.model_fields["port"].default if str(port).startswith("tcp://") else port
+
     @field_validator("prometheus_ca_file")
     @classmethod
     def _exists(cls, path: Path | None) -> Path | None:

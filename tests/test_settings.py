@@ -37,6 +37,11 @@ def test_a_mistake_is_named_and_no_value_is_shown(toml, text, cause):
     assert "hunter2" not in str(error.value)
 
 
+def test_the_port_variable_that_kubernetes_injects_is_ignored(monkeypatch):
+    monkeypatch.setenv("ROLLOUT_PORT", "tcp://10.0.0.1:80")
+    assert load_settings().port == 8321
+
+
 def test_a_settings_file_that_was_asked_for_must_exist(toml):
     with pytest.raises(BadInput, match="cannot be read"):
         load_settings()

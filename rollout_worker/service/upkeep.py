@@ -18,6 +18,14 @@ def claim_due(runtime: Runtime, *, rolling_back: bool = False) -> list[Claim]:
         return rollouts.claim_due(connection, now, _CLAIMED_AT_ONCE, rolling_back)
 
 
+def claim_rollbacks(runtime: Runtime) -> list[tuple[str, Claim]]:
+    """Each with the name of its store."""
+    claims = claim_due(runtime, rolling_back=True)
+    with runtime.database.read() as connection:
+        found = [(rollouts.claimed(connection, claim), claim) for claim in claims]
+    return [(current[0].schedule.store, claim) for current, claim in found if current]
+
+
 def report_alive(runtime: Runtime, name: str, lateness: float) -> None:
     now = runtime.database.now()
     with runtime.database.write() as connection:

@@ -1,28 +1,22 @@
 """One worker process: Celery's worker and beat, and a lifeline that needs no broker."""
 
 import contextlib
-import logging
 import os
 import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 from celery import beat
 from celery.worker import state
 
-from rollout_worker.db.rollouts import Claim
 from rollout_worker.errors import Failure
 from rollout_worker.service import upkeep
-from rollout_worker.service.check import check
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.worker.broker import embedded_broker
-from rollout_worker.worker.tasks import TICK, Tasks, Ticker
+from rollout_worker.worker.lifeline import retry_rollbacks
+from rollout_worker.worker.tasks import TICK, Tasks, Ticker, logged
 
-log = logging.getLogger(__name__)
-
-_LIFELINE_THREADS = 4
 _PRUNE_EVERY = 60.0
 
 
@@ -46,7 +40,7 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
         jobs = {
             "beat": ticker.start,
             "worker": worker.start,
-            "lifeline": lambda: _lifeline(runtime, stop),
+            "lifeline": lambda: retry_rollbacks(runtime, stop),
             "housekeeping": lambda: _housekeeping(runtime, stop),
         }
         threads = [threading.Thread(target=job, name=job_name, daemon=True) for job_name, job in jobs.items()]
@@ -72,35 +66,12 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
                 upkeep.report_gone(runtime, name)
 
 
-def _lifeline(runtime: Runtime, stop: threading.Event) -> None:
-    """Retries rollbacks, which no tick claims, so that neither a dead broker nor a full queue delays one."""
-
-    def retry(claim: Claim) -> None:
-        with _logged("retrying a rollback"):
-            check(runtime, claim)
-
-    with ThreadPoolExecutor(_LIFELINE_THREADS) as threads:
-        while not stop.wait(0.5):
-            with _logged("looking for rollbacks to retry"):
-                list(threads.map(retry, upkeep.claim_due(runtime, rolling_back=True)))
-
-
 def _housekeeping(runtime: Runtime, stop: threading.Event) -> None:
     pruned = -_PRUNE_EVERY
     while not stop.wait(1):
-        with _logged("publishing flags"):
+        with logged("publishing flags"):
             runtime.publisher.publish()
         if time.monotonic() - pruned > _PRUNE_EVERY:
             pruned = time.monotonic()
-            with _logged("dropping old measurements"):
+            with logged("dropping old measurements"):
                 upkeep.prune(runtime)
-
-
-@contextlib.contextmanager
-def _logged(doing: str) -> Iterator[None]:
-    try:
-        yield
-    except Failure as error:
-        log.warning("%s failed and will be tried again: %s", doing, error)
-    except Exception:
-        log.exception("%s failed and will be tried again", doing)

@@ -28,6 +28,17 @@ _TICK_EXPIRES = 2.0
 _REPORT_EVERY = 2.0
 
 
+@contextlib.contextmanager
+def logged(doing: str) -> Iterator[None]:
+    """For work that comes round again. Only a fault in the code gets a traceback."""
+    try:
+        yield
+    except (Failure, OperationalError, RedisError) as error:
+        log.warning("%s failed and will be tried again: %s", doing, error)
+    except Exception:
+        log.exception("%s failed and will be tried again", doing)
+
+
 class Tasks:
     def __init__(self, runtime: Runtime, broker_url: str, name: str) -> None:
         self._runtime, self._name = runtime, name
@@ -62,10 +73,8 @@ class Tasks:
 
     def _register(self, name: str, work: Callable[..., None]) -> Callable[..., object]:
         def run(*arguments: object) -> None:
-            try:
+            with logged(name):
                 work(*arguments)
-            except (Failure, OperationalError, RedisError) as error:
-                log.warning("%s failed and will be tried again: %s", name, error)
 
         send: Callable[..., object] = self.app.task(name=f"rollout.{name}", shared=False)(run).delay
         return send
@@ -95,10 +104,8 @@ class Ticker(beat.Scheduler):  # type: ignore[misc]
     """Beat's own scheduler reads the wall clock, and would stop for an hour if that were set back by one."""
 
     def tick(self) -> float:
-        try:
+        with logged("sending a tick to the broker"):
             self.app.tasks["rollout.tick"].apply_async(expires=_TICK_EXPIRES)
-        except (OperationalError, RedisError) as error:
-            log.warning("the broker takes no ticks, so no flag is checked: %s", error)
         return TICK
 
 

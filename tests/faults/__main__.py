@@ -1,4 +1,5 @@
 import argparse
+import logging
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -8,6 +9,7 @@ from tests.faults.run import Run
 
 def on_one_rig(seeds):
     failed = 0
+    logging.getLogger("rollout_worker.sdk").setLevel(logging.ERROR)  # it warns of each outage
     with Rig() as rig:
         for seed in seeds:
             run = Run(rig, seed)

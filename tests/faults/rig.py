@@ -8,35 +8,17 @@ import threading
 from collections import defaultdict
 from pathlib import Path
 
-import requests
-
 from rollout_worker.sdk import FlagClient
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.settings import Settings
 from tests.support.processes import Running
-from tests.support.prometheus import Prometheus
-from tests.support.receiver import SILENCE, Receiver, Reply
+from tests.support.prometheus import Prometheus, Proxy
+from tests.support.receiver import Receiver
 from tests.support.servers import Postgres, Redis
 from tests.support.service import pumping
 from tests.support.shipeasy import FakeShipeasy, ShipeasyHarness
 
 USERS = [{"user_id": f"user-{number}"} for number in range(300)]
-
-
-class Proxy(Receiver):
-    """In front of Prometheus. It never answers a query for the metric `hangs`."""
-
-    def __init__(self, behind):
-        super().__init__()
-        self.behind, self.hanging = behind, 0
-
-    def take(self, request):
-        if "hangs" in request.query["query"]:
-            self.hanging += 1
-            return SILENCE
-        return self.outage or Reply(
-            200, requests.post(f"{self.behind.url}/api/v1/query", request.query, timeout=30).content
-        )
 
 
 class Store(FakeShipeasy):

@@ -2,9 +2,10 @@ import pytest
 
 from tests.faults.invariants import _steps
 from tests.faults.mishaps import MISHAPS
-from tests.faults.rig import Proxy, Rig
+from tests.faults.rig import Rig
 from tests.faults.run import Run
 from tests.support.processes import Running, rollout, rollout_json
+from tests.support.prometheus import Proxy
 from tests.support.servers import wait_for
 from tests.support.service import query_guard, schedule_file, steps
 

@@ -9,7 +9,7 @@ from rollout_worker.metrics.prometheus import Prometheus as Client
 from rollout_worker.metrics.reader import Reader
 from rollout_worker.metrics.source import History, Live
 from rollout_worker.settings import Settings
-from tests.support.prometheus import STALE, Prometheus, VictoriaMetrics, series
+from tests.support.prometheus import NATIVE_HISTOGRAM, STALE, Prometheus, VictoriaMetrics, series
 from tests.support.service import errors_guard, latency_guard, query_guard, schedule
 
 START = float(int(time.time()) - 6 * 3600)
@@ -120,6 +120,19 @@ def test_a_summary_is_refused_as_a_histogram(server):
     server.write({series("latency_seconds", job="checkout", quantile="0.95"): counter([0.2] * 4)})
     [reading] = follow(server, latency_guard(), 30)
     assert reading.problem[0] == "error" and "needs classic _bucket series" in reading.problem[1]
+
+
+def test_a_native_histogram_is_refused_by_name():
+    with Prometheus(None, "--enable-feature=native-histograms") as server:
+        server.client = Client(Settings(prometheus_url=server.url))
+        server.write({series("latency_seconds", job="checkout"): counter([NATIVE_HISTOGRAM] * 4)})
+        readings = [
+            follow(server, guard, 30)[0] for guard in (latency_guard(), query_guard("latency_seconds", max=1))
+        ]
+        server.client.close()
+    assert [(each.problem[0], "native histogram" in each.problem[1]) for each in readings] == [
+        ("error", True)
+    ] * 2
 
 
 def test_a_query_gives_every_series_and_a_scalar_too(server):

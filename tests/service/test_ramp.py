@@ -7,7 +7,8 @@ import pytest
 from rollout_worker.db import audit, measurements
 from rollout_worker.service import controls, upkeep
 from rollout_worker.service.check import check
-from tests.support.prometheus import VictoriaMetrics, series
+from tests.support.prometheus import Proxy, VictoriaMetrics, series
+from tests.support.receiver import Reply
 from tests.support.service import errors_guard, latency_guard, query_guard, steps
 from tests.support.world import FLAG
 
@@ -95,6 +96,46 @@ def test_an_outage_of_prometheus_holds_and_no_interval_is_lost(world):
     world.wait(30)
     assert world.guard()["verdict"] == "healthy"
     assert world.guard()["counts"]["requests"] - before == pytest.approx(150 * 50, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("answer", "verdict", "cause"),
+    [
+        (Reply(200, {"status": "success", "data": {"result": []}}), "no_data", "no live sample"),
+        (
+            Reply(200, {"status": "success", "data": {"result": []}, "warnings": ["eu-1 is down"]}),
+            "error",
+            "eu-1",
+        ),
+        (Reply(503, ""), "error", "HTTP 503"),
+        (Reply(403, ""), "error", "HTTP 403"),
+    ],
+    ids=["empty", "partial", "503", "403"],
+)
+def test_a_useless_answer_holds_past_the_hold_escalates_and_ends_unaided(
+    new_world, prometheus, answer, verdict, cause
+):
+    with Proxy(prometheus) as proxy:
+        world = new_world(prometheus_url=proxy.url)
+        world.start(stall_after="2m")
+        world.until(percent=5)
+        world.wait(90)
+        proxy.outage = answer
+        world.wait(180)
+        assert (world.where(), world.guard()["verdict"]) == (("running", 5), verdict)
+        assert cause in world.entries(action="stalled")[0]["reason"]
+        proxy.outage = None
+        world.wait(30)
+        assert world.where() == ("running", 25)
+
+
+def test_earlier_steps_do_not_dilute_a_fault_that_begins_with_a_new_one(world):
+    world.start(steps=[*steps("30m", 25), *steps("5m", 50, 100)], guards=[errors_guard()], check_every="1m")
+    world.until(percent=50)
+    world.service.failing["on"] = 0.02
+    world.until(state="rolled_back")
+    assert world.entries()[-1]["from_percent"] == 50
+    assert world.guard()["value"] == pytest.approx(0.02, abs=0.002)
 
 
 def test_nan_from_a_query_is_missing_evidence(world):

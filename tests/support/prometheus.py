@@ -5,10 +5,12 @@ import struct
 
 import requests
 
+from tests.support.receiver import SILENCE, Receiver, Reply
 from tests.support.servers import Server, answers, program, wait_for
 
 #: What Prometheus writes when a series or its target goes away.
 STALE = struct.pack("<Q", 0x7FF0000000000002)
+NATIVE_HISTOGRAM = object()
 
 
 def series(name, **labels):
@@ -70,6 +72,22 @@ class VictoriaMetrics(Prometheus):
         return all((labels, round(at * 1000)) in found for labels, at in newest.items())
 
 
+class Proxy(Receiver):
+    """In front of Prometheus. It never answers a query for the metric `hangs`."""
+
+    def __init__(self, behind):
+        super().__init__()
+        self.behind, self.hanging = behind, 0
+
+    def take(self, request):
+        if "hangs" in request.query["query"]:
+            self.hanging += 1
+            return SILENCE
+        return self.outage or Reply(
+            200, requests.post(f"{self.behind.url}/api/v1/query", request.query, timeout=30).content
+        )
+
+
 def _varint(number):
     encoded = bytearray()
     while number > 0x7F:
@@ -82,19 +100,16 @@ def _field(number, content):
     return _varint(number << 3 | 2) + _varint(len(content)) + content
 
 
+def _sample(at, value):
+    moment = _varint(round(at * 1000))
+    if value is NATIVE_HISTOGRAM:  # of one observation, in the zero bucket
+        return _field(4, b"\x08\x01\x30\x01\x78" + moment)
+    return _field(2, b"\x09" + (value if value is STALE else struct.pack("<d", value)) + b"\x10" + moment)
+
+
 def _series(labels, points):
     named = (_field(1, _field(1, name.encode()) + _field(2, value.encode())) for name, value in labels)
-    samples = (
-        _field(
-            2,
-            b"\x09"
-            + (value if value is STALE else struct.pack("<d", value))
-            + b"\x10"
-            + _varint(round(at * 1000)),
-        )
-        for at, value in points
-    )
-    return b"".join([*named, *samples])
+    return b"".join([*named, *(_sample(*point) for point in points)])
 
 
 def _snappy(data):

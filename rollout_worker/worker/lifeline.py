@@ -1,0 +1,33 @@
+"""Retries rollbacks. No tick claims them, so neither a dead broker nor a full queue delays one."""
+
+import threading
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+
+from rollout_worker.db.rollouts import Claim
+from rollout_worker.service import upkeep
+from rollout_worker.service.check import check
+from rollout_worker.service.runtime import Runtime
+from rollout_worker.worker.tasks import logged
+
+_THREADS_A_STORE = 4
+
+
+def retry_rollbacks(runtime: Runtime, stop: threading.Event) -> None:
+    """Each store has its own threads, so one that hangs holds up no other."""
+    lanes: dict[str, ThreadPoolExecutor] = defaultdict(lambda: ThreadPoolExecutor(_THREADS_A_STORE))
+    under_way: set[int] = set()
+
+    def retry(claim: Claim) -> None:
+        with logged("retrying a rollback"):
+            check(runtime, claim)
+        under_way.discard(claim.rollout)
+
+    while not stop.wait(0.5):
+        with logged("looking for rollbacks to retry"):
+            for store, claim in upkeep.claim_rollbacks(runtime):
+                if claim.rollout not in under_way:
+                    under_way.add(claim.rollout)
+                    lanes[store].submit(retry, claim)
+    for lane in lanes.values():
+        lane.shutdown(cancel_futures=True)
