@@ -62,6 +62,11 @@ def _syntax_mistake(path: Path, text: str, error: Exception) -> Mistake:
             return Mistake(Place(path, number), "a non-breaking space: use plain spaces")
         if any(quote in written for quote in _CURLY):
             return Mistake(Place(path, number), 'curly quotes: use straight ones (")')
+    for number, written in enumerate(lines[:line], 1):  # these show only further down, if at all
+        if written.startswith("```"):
+            return Mistake(Place(path, number), "a Markdown fence: remove the lines of backticks")
+        if ":\xa0" in written:
+            return Mistake(Place(path, number), "a non-breaking space: use plain spaces")
     context = f"{error.context} (line {first}): " if error.context else ""
     hint = ". Put PromQL in 'single quotes' here" if re.search(r"\w\{.*=", lines[line - 1]) else ""
     return Mistake(Place(path, line), f"not valid YAML or JSON: {context}{error.problem}{hint}")

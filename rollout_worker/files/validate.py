@@ -14,6 +14,7 @@ Model = TypeVar("Model", bound=BaseModel)
 _MOST_EXPLAINED = 200
 _EXPECTED = {
     "text: put quotes around it": ("string_type",),
+    "text on one line, with no control characters": ("string_pattern_mismatch",),
     "a list": ("tuple_type", "list_type"),
     "keys with values": ("model_type", "dict_type", "model_attributes_type"),
     "true or false": ("bool_type", "bool_parsing"),

@@ -81,11 +81,18 @@ def test_norway_and_on_stay_text(saved):
             SCHEDULE.replace("Köln", "Москва").encode("cp1251", "replace"),
             ":7: .*save the file as UTF-8",
         ),
+        (
+            load_schedule,
+            SCHEDULE.replace("flag: ", "flag:\xa0").replace("steps:", "# a\n\nsteps:"),
+            ":1: a non-breaking",
+        ),
+        (load_schedule, f"```yaml\n{SCHEDULE}```", ":1: a Markdown fence"),
+        (load_schedule, SCHEDULE.replace("café", '"a\\tb"'), ":5: .*no control characters"),
         (load_flags, FLAG.replace("NO", "1.10"), ':3: 1.10 is ambiguous: write "1.10"'),
         (load_flags, FLAG.replace("25", "0,5"), ":4: .*comma"),
         (load_flags, f"{FLAG}percent: 5", ":5: 'percent' is repeated"),
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_what_is_ambiguous_is_refused_by_its_cause(saved, load, text, cause):
     with pytest.raises(BadInput, match=cause):
