@@ -1,5 +1,6 @@
 """The `rollout` command."""
 
+import gc
 import os
 import sys
 
@@ -9,8 +10,12 @@ __all__ = ["main"]
 
 
 def main() -> None:
+    gc.disable()  # what imports make lives for ever, and looking through it takes a fifth of a short command
     from rollout_worker.cli.app import app
     from rollout_worker.cli.output import complain
+
+    gc.freeze()
+    gc.enable()
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

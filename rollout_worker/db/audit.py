@@ -32,7 +32,10 @@ class Entry(NamedTuple):
     hash: str = ""
 
     def chained(self, previous_hash: str) -> str:
-        return hashlib.sha256(json.dumps([previous_hash, *self[:-1]], default=repr).encode()).hexdigest()
+        # The evidence is JSON already, and most of the entry.
+        return hashlib.sha256(
+            f"{json.dumps([previous_hash, *self[:-2]], default=repr)}{self.evidence}".encode()
+        ).hexdigest()
 
     def summary(self) -> dict[str, Any]:
         return {
