@@ -32,6 +32,7 @@ def weigh(
         since=progress.since,
         min_requests=schedule.min_requests,
         begun=progress.begun,
+        cohorts=schedule.cohorts is not None,
     )
     evidence, read_through, verdicts = {}, {}, []
     for guard in schedule.guards:

@@ -8,8 +8,8 @@ CLEARLY = 6.0
 AS_BAD = 1.5
 #: The nats that show control's rate to have fallen at a step.
 FELL = 3.0
-#: Bad requests have only moved if the service's total rose by less than this part of the canary's excess.
-MOSTLY_NEW = 0.5
+#: Bad requests have moved if what control lost and what the canary gained are each this part of the other.
+MATCHING = 0.5
 
 
 def is_shared(breach: Tally, limit: float, allowance: float, nats: float) -> bool:
@@ -23,14 +23,24 @@ def is_shared(breach: Tally, limit: float, allowance: float, nats: float) -> boo
     return worse_than_control(breach, max(AS_BAD, allowance) if also_over else 1.0) < nats
 
 
-def has_moved(breach: Tally, last_step: Tally, dispersion: float) -> bool:
-    """Whether the canary's excess left control at the step up, as when one user fails in either cohort."""
-    if not (breach.control_requests and last_step.control_requests):
+def has_moved(breach: Tally, step: Tally, before: Tally, dispersion: float) -> bool:
+    """Whether the canary's excess left control at the step up, as when one user fails in either cohort.
+
+    `before` is the time just before the step. The two changes must be alike in size, or a
+    service that happened to improve would excuse a fault.
+    """
+    if not (breach.control_requests and step.control_requests and before.control_requests):
         return False
-    control_then_and_now = Tally(*last_step[2:], *breach[2:])
+    control_then_and_now = Tally(*before[2:], *step[2:])
     if worse_than_control(control_then_and_now) < FELL * dispersion:
         return False
-    usual = (last_step.bad + last_step.control_bad) / (last_step.requests + last_step.control_requests)
+    fall = before.control_bad / before.control_requests - step.control_bad / step.control_requests
+    usual = (before.bad + before.control_bad) / (before.requests + before.control_requests)
     rise = breach.bad + breach.control_bad - usual * (breach.requests + breach.control_requests)
-    excess = breach.bad - breach.requests * breach.control_bad / breach.control_requests
-    return rise < MOSTLY_NEW * excess
+    left_control = fall * (step.requests + step.control_requests)
+    return rise < MATCHING * _excess(breach) and _excess(step) > MATCHING * left_control
+
+
+def _excess(tally: Tally) -> float:
+    """The canary's bad requests beyond control's rate."""
+    return tally.bad - tally.requests * tally.control_bad / tally.control_requests

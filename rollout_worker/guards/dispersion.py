@@ -6,6 +6,7 @@ It is learnt from spikes, that is, from how far a block of time stands out from 
 A lasting change of level, such as an outage or the fault being looked for, is no spike and teaches nothing.
 """
 
+import math
 from typing import TypedDict
 
 #: Short checks are pooled into blocks this long, since one client's retries span several of them...
@@ -24,6 +25,12 @@ LOPSIDED = 3.0
 WILDEST = 30.0
 #: Clustering is overstated by this factor: the estimate is noisy, and too low a one causes false breaches.
 MARGIN = 1.4
+#: Until clustering has been seen or ruled out, a breach must stand up to this much more of it...
+CAUTION = 3.0
+#: ...which shrinks by a factor of e for each such weight learnt: about seven busy blocks.
+CAUTION_WEIGHT = 200.0
+#: So many bad requests in one check are no sign of a burst.
+HANDFUL = 2.0
 
 
 class Dispersion(TypedDict):
@@ -47,6 +54,12 @@ UNKNOWN: Dispersion = {
 
 def factor(known: Dispersion) -> float:
     return 1 + MARGIN * max(0.0, known["mean"] - 1)
+
+
+def cautious_factor(known: Dispersion, most_at_once: float = math.inf) -> float:
+    """For weighing a breach. Bad requests that have only come in ones and twos call for no caution."""
+    caution = CAUTION * math.exp((PRIOR_WEIGHT - known["weight"]) / CAUTION_WEIGHT)
+    return factor(known) + min(caution, max(0.0, most_at_once - HANDFUL))
 
 
 def learn(known: Dispersion, requests: float, bad: float, seconds: float) -> Dispersion:

@@ -3,16 +3,19 @@
 from typing import Any, cast
 
 from rollout_worker.guards.evidence import Comparison, gather
-from rollout_worker.guards.finding import conclude, say_share
+from rollout_worker.guards.finding import conclude
 from rollout_worker.guards.reading import Counts, Exposure, Reading
-from rollout_worker.guards.tally import Tally, usable
+from rollout_worker.guards.screen import screened
+from rollout_worker.guards.tally import Tally
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import ErrorRateGuard
+from rollout_worker.units import say_value
 
 
 def judge(
     guard: ErrorRateGuard, stored: dict[str, Any], reading: Reading, exposure: Exposure
 ) -> tuple[dict[str, Any], Verdict]:
+    reading = screened(reading)
     tally = Tally(*_counted(reading.canary), *_counted(reading.control))
     comparison = None if guard.max_increase is None else Comparison(tally, 1 + guard.max_increase)
     evidence = gather(stored, tally, guard.max, comparison, reading, exposure)
@@ -45,16 +48,14 @@ def _counted(counts: Counts | None) -> tuple[float, float]:
     """Scrapes are not atomic, so an error can be counted before its request is. It is still an error."""
     if counts is None:
         return 0.0, 0.0
-    errors = usable(counts.errors)
-    return max(usable(counts.requests), errors), errors
+    return max(counts.requests, counts.errors), counts.errors
 
 
 def _say(guard: ErrorRateGuard, step: Tally, exposure: Exposure) -> str:
     rate, control_rate = step.rate, step.control_rate
-    who = "canary" if exposure.begun else "the service"
-    return (
-        f"{who} failed {step.bad:,.0f} of {step.requests:,.0f} requests"
-        f"{'' if rate is None else f' ({say_share(rate)})'}"
-        f"{'' if control_rate is None else f', control {say_share(control_rate)}'}"
-        f", limit {guard.max * 100:g}%"
-    )
+    sentence = f"{exposure.who} failed {step.bad:,.0f} of {step.requests:,.0f} requests"
+    if rate is not None:
+        sentence += f" ({say_value(rate, 'ratio')})"
+    if control_rate is not None:
+        sentence += f", control {say_value(control_rate, 'ratio')}"
+    return f"{sentence}, limit {say_value(guard.max, 'ratio')}"

@@ -12,6 +12,8 @@ from rollout_worker.guards.tally import EMPTY, Tally, canary_share, worse_than_c
 LONG_INTERVAL = 300.0
 #: Before the first step only the recent past matters: older counts fade over this many seconds.
 OF_LATE = 120.0
+#: The latest counts reach back over about this many bad requests.
+RECENT_BAD = 100.0
 #: The characters of a reading's problem that are stored.
 _LONGEST_PROBLEM = 400
 #: Keeps the canary's share of bad requests off 0 and 1, however lopsided the cohorts are.
@@ -22,6 +24,8 @@ class Evidence(TypedDict):
     #: The intervals that had requests. The threshold grows with them.
     checks: int
     dispersion: dispersion.Dispersion
+    #: The most bad requests that the canary has had in one check.
+    most_at_once: float
     #: The three tests: the canary against the limit, control against the limit, the canary against control.
     over_limit: Test
     control_over_limit: Test
@@ -38,15 +42,18 @@ class Evidence(TypedDict):
     since: float | None
     seconds: float
     step: list[float]
-    #: The step's counts since the last breach ended, and the same for the step before.
+    #: The step's counts since the last breach ended.
     fresh: list[float]
-    last_step: list[float]
+    #: The latest counts, whatever their step, and what they were when this step began.
+    recent: list[float]
+    before_step: list[float]
     silence: traffic.Silence | None
 
 
 _NONE_YET: Evidence = {
     "checks": 0,
     "dispersion": dispersion.UNKNOWN,
+    "most_at_once": 0.0,
     "over_limit": {},
     "control_over_limit": {},
     "over_control": {},
@@ -58,7 +65,8 @@ _NONE_YET: Evidence = {
     "seconds": 0.0,
     "step": list(EMPTY),
     "fresh": list(EMPTY),
-    "last_step": list(EMPTY),
+    "recent": list(EMPTY),
+    "before_step": list(EMPTY),
     "silence": None,
 }
 
@@ -85,7 +93,7 @@ def gather(
     evidence = cast(Evidence, {**_NONE_YET, **stored})
     if evidence["since"] != exposure.since:
         evidence["since"], evidence["seconds"], evidence["silence"] = exposure.since, 0.0, None
-        evidence["last_step"] = evidence["fresh"]
+        evidence["before_step"] = evidence["recent"]
         evidence["step"], evidence["fresh"] = list(EMPTY), list(EMPTY)
     seconds = reading.end - reading.start
     if reading.problem:
@@ -99,6 +107,7 @@ def gather(
         evidence["checks"] += 1
         evidence["compared"] = reading.control is not None
         evidence["since_last_bad"] = _since_last_bad(evidence, tally, comparison)
+        evidence["most_at_once"] = max(evidence["most_at_once"], tally.bad)
         _test(evidence, tally, limit, comparison, reading)
         requests, bad = tally[2:] if evidence["compared"] else tally[:2]
         evidence["dispersion"] = dispersion.learn(evidence["dispersion"], requests, bad, seconds)
@@ -118,7 +127,7 @@ def _test(
     seconds = reading.end - reading.start
     terms = Terms(
         onset=reading.start + (seconds / 2 if seconds > LONG_INTERVAL else 0),
-        dispersion=dispersion.factor(evidence["dispersion"]),
+        dispersion=dispersion.cautious_factor(evidence["dispersion"], evidence["most_at_once"]),
         threshold=sequential.threshold(evidence["checks"]),
         limit=limit,
     )
@@ -178,5 +187,7 @@ def _count(evidence: Evidence, tally: Tally, reading: Reading, exposure: Exposur
         )
         evidence["seconds"] += seconds
     evidence["step"] = tally.added_to(evidence["step"])
+    keep = math.exp(-(tally.bad + tally.control_bad) / RECENT_BAD)
+    evidence["recent"] = tally.added_to(evidence["recent"], keep)
     fades = not exposure.begun and evidence["fresh"][0] > exposure.min_requests
     evidence["fresh"] = tally.added_to(evidence["fresh"], math.exp(-seconds / OF_LATE) if fades else 1.0)

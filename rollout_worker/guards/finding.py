@@ -8,7 +8,7 @@ from rollout_worker.guards.evidence import Evidence
 from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.tally import Tally, worse_than_control
 from rollout_worker.guards.verdict import Outcome
-from rollout_worker.units import say_duration
+from rollout_worker.units import say_duration, say_value
 
 #: A step's own counts are plainly above the limit when they are this many standard deviations above it.
 PLAINLY = 1.0
@@ -59,18 +59,7 @@ def conclude(
         return Finding("undecided", doubt)
     if step.bad > limit * step.requests and evidence["fresh"] != evidence["step"]:
         return Finding("healthy", "the excess is from a trouble that has ended")
-    return _HEALTHY
-
-
-_HEALTHY = Finding("healthy")
-
-
-def say_share(share: float) -> str:
-    """Two or three digits, as in 0.21%, 3.1% or 100%."""
-    percent = share * 100
-    if percent >= 10:
-        return f"{percent:.1f}".removesuffix(".0") + "%"
-    return f"{percent:.2g}%" if percent >= 0.0001 or not percent else "under 0.0001%"
+    return Finding("healthy")
 
 
 def _breach(evidence: Evidence, max_increase: float | None, now: float, same_counts: bool) -> Finding | None:
@@ -80,7 +69,7 @@ def _breach(evidence: Evidence, max_increase: float | None, now: float, same_cou
         what = "control is as bad, above the limit" if shared else "above the limit"
     elif over_control:
         breach, shared = over_control, False
-        what = f"more than {(max_increase or 0) * 100:g}% above control"
+        what = f"more than {say_value(max_increase, 'ratio')} above control"
     else:
         return None
     remark = f"{what} for {say_duration(now - breach['began'])}"
@@ -89,13 +78,13 @@ def _breach(evidence: Evidence, max_increase: float | None, now: float, same_cou
 
     counted = Tally(*breach["tally"])
     clustering = dispersion.factor(evidence["dispersion"])
-    last_step = Tally(*evidence["last_step"])
-    if not shared and evidence["compared"] and blame.has_moved(counted, last_step, clustering):
+    step, before = Tally(*evidence["step"]), Tally(*evidence["before_step"])
+    if not shared and evidence["compared"] and blame.has_moved(counted, step, before, clustering):
         moved = "but control improved by as much at this step: one user may do badly in either cohort"
         return Finding("undecided", f"{remark}, {moved}")
-    remark += f", at {say_share(counted.rate or 0.0)} of requests"
+    remark += f", at {say_value(counted.rate, 'ratio')} of requests"
     if evidence["compared"] and counted.control_rate is not None:
-        remark += f" to control's {say_share(counted.control_rate)}"
+        remark += f" to control's {say_value(counted.control_rate, 'ratio')}"
     return Finding("breached", remark, breach["began"], counted, shared)
 
 

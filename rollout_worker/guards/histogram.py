@@ -12,14 +12,14 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from rollout_worker.guards.reading import Counts
-from rollout_worker.guards.tally import usable
 
 Histogram = list[float]
 
 #: A longer layout is thinned to about this many bounds, which keeps the stored evidence small.
 MOST_BOUNDS = 16
-#: A bound this close to the limit is the limit: some clients print bounds in single precision.
-SAME_BOUND = 1e-6
+#: A bound this close to the limit is the limit: some clients print bounds in single precision, and
+#: advice gives them to six digits.
+SAME_BOUND = 1e-5
 #: A bucket that holds more than this share of the requests hides their shape, and nothing is inferred in it.
 SHAPELESS = 0.9
 #: Shares of 0 and 1 have no place on the curve. They are taken to be this far off.
@@ -59,10 +59,10 @@ def read(counts: Counts | None, bounds: Sequence[float]) -> Histogram:
     highest = 0.0
     for at, bound in enumerate(bounds, 1):
         count = at_or_under.get(bound, math.nan)
-        if count == highest or usable(count) > highest:
+        if count >= highest:
             highest = count
             fast += [count] * (at - len(fast))
-    requests = max(usable(counts.requests), highest)
+    requests = max(counts.requests, highest)
     return [requests, *[requests - count for count in fast], *[0.0] * (len(bounds) - len(fast))]
 
 

@@ -10,9 +10,11 @@ from rollout_worker.guards.evidence import Comparison, gather
 from rollout_worker.guards.finding import Finding, conclude
 from rollout_worker.guards.histogram import Histogram, Layout
 from rollout_worker.guards.reading import Exposure, Reading
-from rollout_worker.guards.tally import EMPTY, Tally, usable
+from rollout_worker.guards.screen import screened
+from rollout_worker.guards.tally import EMPTY, Tally
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import LatencyGuard
+from rollout_worker.units import say_value
 
 #: A cohort's present shape is that of its latest requests: enough of them to have this many in the tail.
 SHAPE_MEMORY = 25.0
@@ -33,7 +35,7 @@ def bucket_advice(
 ) -> tuple[Literal["error", "warning"], str] | None:
     """What is wrong with this guard's limit on a histogram with these bounds, and how to mend it."""
     layout = histogram.layout_for(tuple(bounds), guard.max)
-    limit = _say_seconds(guard.max)
+    limit = _say_exactly(guard.max)
     if layout.exact:
         return None
     if not layout.bounds:
@@ -42,8 +44,8 @@ def bucket_advice(
         above = guard.max > layout.bounds[-1]
         side, edge = ("above the top", layout.bounds[-1]) if above else ("below the lowest", layout.bounds[0])
         return "error", (
-            f"the limit {limit} is {side} bucket, {_say_seconds(edge)}, so the histogram cannot see it: "
-            f"set max to {_say_seconds(edge)}, or add a bucket with le={guard.max:g}"
+            f"the limit {limit} is {side} bucket, {_say_exactly(edge)}, so the histogram cannot see it: "
+            f"set max to {_say_exactly(edge)}, or add a bucket with le={guard.max:g}"
         )
     low, high = _around(layout, layout.proof)
     return "warning", (
@@ -55,13 +57,13 @@ def bucket_advice(
 def judge(
     guard: LatencyGuard, stored: dict[str, Any], reading: Reading, exposure: Exposure
 ) -> tuple[dict[str, Any], Verdict]:
-    tail = 1 - guard.quantile
+    reading, tail = screened(reading), 1 - guard.quantile
     layout = histogram.layout_for(_offered(reading, stored), guard.max)
     kept = _carried(stored, layout, exposure)
     tally, comparison = EMPTY, None
-    if reading.end > reading.start:
-        kept, tally, comparison = _count(guard, kept, layout, reading, exposure)
-    if layout.proof is None and not reading.problem and (layout.bounds or usable(reading.canary.requests)):
+    if layout.proof is not None and reading.end > reading.start:
+        kept, tally, comparison = _count(guard, kept, layout.bounds, layout.proof, reading, exposure)
+    if layout.proof is None and not reading.problem and (layout.bounds or reading.canary.requests):
         advice = bucket_advice(guard, layout.bounds)
         reading = replace(reading, problem=advice and ("error", advice[1]))
     evidence = gather(stored, tally, tail, comparison, reading, exposure)
@@ -78,10 +80,10 @@ def judge(
     counts = {"requests": step.requests, "slow": step.bad}
     if evidence["compared"]:
         counts |= {"control_requests": step.control_requests, "control_slow": step.control_bad}
-    sentence = f"{'canary' if exposure.begun else 'the service'} had {step.requests:,.0f} requests"
+    sentence = f"{exposure.who} had {step.requests:,.0f} requests"
     if value is not None and layout.proof is not None:
         sentence += (
-            f", {step.bad:,.0f} slower than {_say_seconds(layout.bounds[layout.proof])}: "
+            f", {step.bad:,.0f} slower than {_say_exactly(layout.bounds[layout.proof])}: "
             f"p{guard.quantile * 100:g} {'now ' if breached else ''}{_say_estimate(value, layout)}"
         )
     if control_value is not None:
@@ -89,7 +91,7 @@ def judge(
     return {**evidence, "histograms": kept}, Verdict(
         name=guard.name,
         verdict=finding.outcome,
-        reason=finding.reason(f"{sentence}, limit {_say_seconds(guard.max)}"),
+        reason=finding.reason(f"{sentence}, limit {_say_exactly(guard.max)}"),
         value=value,
         control=control_value,
         limit=guard.max,
@@ -106,7 +108,7 @@ def judge(
 def _offered(reading: Reading, stored: dict[str, Any]) -> tuple[float, ...]:
     """The canary's bounds; failing those the last ones seen, or control's."""
     buckets = reading.canary.buckets
-    if not buckets and not usable(reading.canary.requests):
+    if not buckets and not reading.canary.requests:
         if known := stored.get("histograms", {}).get("bounds"):
             return tuple(known)
         buckets = reading.control.buckets if reading.control else ()
@@ -124,20 +126,24 @@ def _carried(stored: dict[str, Any], layout: Layout, exposure: Exposure) -> Hist
 
 
 def _count(
-    guard: LatencyGuard, kept: Histograms, layout: Layout, reading: Reading, exposure: Exposure
+    guard: LatencyGuard,
+    kept: Histograms,
+    bounds: Sequence[float],
+    proof: int,
+    reading: Reading,
+    exposure: Exposure,
 ) -> tuple[Histograms, Tally, Comparison | None]:
-    tail, bounds = 1 - guard.quantile, layout.bounds
+    tail = 1 - guard.quantile
     canary, control = histogram.read(reading.canary, bounds), histogram.read(reading.control, bounds)
     shapes = _reshaped(kept["shapes"][0], canary, tail), _reshaped(kept["shapes"][1], control, tail)
     step, clustering, comparison = kept["step"], kept["clustering"], None
     if reading.end > exposure.since:
         step = [histogram.added(step[0], canary), histogram.added(step[1], control)]
-    if guard.max_increase is not None and control[0] and bounds and _has_every_bound(reading):
+    if guard.max_increase is not None and control[0] and _has_every_bound(reading):
         comparison = slowdown.compare((canary, control), shapes, bounds, tail, guard.max_increase, clustering)
         clustering = slowdown.learn(clustering, control, shapes[1], reading.end - reading.start)
-    slow = (0.0, 0.0) if layout.proof is None else (canary[layout.proof + 1], control[layout.proof + 1])
     updated: Histograms = {**kept, "step": step, "shapes": list(shapes), "clustering": clustering}
-    return updated, Tally(canary[0], slow[0], control[0], slow[1]), comparison
+    return updated, Tally(canary[0], canary[proof + 1], control[0], control[proof + 1]), comparison
 
 
 def _has_every_bound(reading: Reading) -> bool:
@@ -166,14 +172,15 @@ def _between_bounds(guard: LatencyGuard, healthy: Finding, shape: Histogram, lay
 
 
 def _around(layout: Layout, proof: int) -> tuple[str, str]:
-    return _say_seconds(layout.bounds[proof - 1]), _say_seconds(layout.bounds[proof])
+    return _say_exactly(layout.bounds[proof - 1]), _say_exactly(layout.bounds[proof])
 
 
 def _say_estimate(seconds: float, layout: Layout) -> str:
     if seconds >= layout.bounds[-1]:
-        return f"{_say_seconds(seconds)} or more"
-    return f"about {_say_seconds(float(f'{seconds:.2g}'))}"
+        return f"{_say_exactly(seconds)} or more"
+    return f"about {say_value(seconds, 'seconds')}"
 
 
-def _say_seconds(seconds: float) -> str:
+def _say_exactly(seconds: float) -> str:
+    """Bounds and limits are copied into schedules, where a rounded one would miss its bucket."""
     return f"{seconds * 1000:g}ms" if seconds < 1 else f"{seconds:g}s"

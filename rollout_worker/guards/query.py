@@ -6,7 +6,10 @@ from typing import Any
 from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.verdict import Outcome, Verdict
 from rollout_worker.schedule.guards import QueryGuard
-from rollout_worker.units import say_duration
+from rollout_worker.units import say_duration, say_value
+
+#: A failed query does not restart `for`, unless the value then goes unseen for longer than this.
+LONGEST_GAP = 300.0
 
 
 def judge(
@@ -16,32 +19,41 @@ def judge(
     if reading.end <= reading.start and not reading.values and not reading.problem and "last" in evidence:
         return dict(evidence), _verdict(guard, evidence, reading)
 
-    numbers = [value for value in reading.values if not math.isnan(value)]
+    # An infinity comes of dividing by zero. Past a limit it is a breach, but it is never a sign of health.
+    numbers = [value for value in reading.values if math.isfinite(value) or _is_past(guard, value)]
     worst, limit = _worst(guard, numbers)
     past_since = None
+    bound = say_value(limit, "number")
     outcome: Outcome
     if worst is not None and _is_past(guard, worst):
-        past_since = evidence.get("past_since")
-        past_since = reading.end if past_since is None else past_since
+        past_since = _past_since(evidence, reading.end)
         lasted = reading.end - past_since
         outcome = "breached" if lasted >= guard.lasting else "undecided"
-        reason = f"{_subject(reading, worst)}, {'above' if worst > limit else 'below'} the limit {limit:g}"
+        reason = f"{_subject(reading, worst)}, {'above' if worst > limit else 'below'} the limit {bound}"
         if guard.lasting:
             reason += f" for {say_duration(lasted)} (a breach after {say_duration(guard.lasting)})"
-    elif worst is None:
-        outcome = "no_data"
-        reason = "the query answered NaN" if reading.values else "the query found no series"
-    elif missing := len(reading.values) - len(numbers):
-        outcome, reason = "no_data", f"{missing:,} of {len(reading.values):,} series answered NaN"
+    elif worst is None or len(numbers) < len(reading.values):
+        outcome, reason = "no_data", _say_missing(reading.values)
     else:
-        outcome, reason = "healthy", f"{_subject(reading, worst)}, limit {limit:g}"
+        outcome, reason = "healthy", f"{_subject(reading, worst)}, limit {bound}"
     if reading.problem and outcome != "breached":
         outcome, reason = reading.problem
 
     value = worst if worst is not None and math.isfinite(worst) else None
     last = {"verdict": outcome, "reason": reason, "value": value, "limit": limit}
-    updated = {"past_since": past_since, "series": len(reading.values), "last": last}
+    seen_at = reading.end
+    if reading.problem and past_since is None:
+        past_since, seen_at = evidence.get("past_since"), evidence.get("seen_at", seen_at)
+    updated = {"past_since": past_since, "seen_at": seen_at, "series": len(reading.values), "last": last}
     return updated, _verdict(guard, updated, reading)
+
+
+def _past_since(evidence: dict[str, Any], now: float) -> float:
+    since: float | None = evidence.get("past_since")
+    if since is None:
+        return now
+    was_blind = evidence["last"]["verdict"] in ("no_data", "error")
+    return now if was_blind and now - evidence.get("seen_at", since) > LONGEST_GAP else since
 
 
 def _is_past(guard: QueryGuard, value: float) -> bool:
@@ -60,8 +72,16 @@ def _worst(guard: QueryGuard, numbers: list[float]) -> tuple[float | None, float
 
 
 def _subject(reading: Reading, worst: float) -> str:
-    many = len(reading.values) > 1
-    return f"the worst of {len(reading.values):,} series is {worst:g}" if many else f"the value is {worst:g}"
+    subject = f"the worst of {len(reading.values):,} series" if len(reading.values) > 1 else "the value"
+    return f"{subject} is {say_value(worst, 'number')}"
+
+
+def _say_missing(values: tuple[float, ...]) -> str:
+    if not values:
+        return "the query found no series"
+    odd = ["NaN" if math.isnan(value) else "infinity" for value in values if not math.isfinite(value)]
+    who = "the query" if len(odd) == len(values) else f"{len(odd):,} of {len(values):,} series"
+    return f"{who} answered {' or '.join(sorted(set(odd)))}"
 
 
 def _verdict(guard: QueryGuard, evidence: dict[str, Any], reading: Reading) -> Verdict:

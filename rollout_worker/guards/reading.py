@@ -45,3 +45,9 @@ class Exposure:
     min_requests: int
     #: False before the first step, when the only question is whether the service is healthy of late.
     begun: bool = True
+    cohorts: bool = True
+
+    @property
+    def who(self) -> str:
+        """Whose requests a verdict speaks of."""
+        return "canary" if self.begun and self.cohorts else "the service"

@@ -54,7 +54,7 @@ def compare(
         return None
     blended = histogram.added(control_shape, canary_shape, keep=BORROWED_REQUESTS / control_shape[0])
     canary_slow = histogram.slower_than(canary_mark, canary, blended, bounds)
-    factor = dispersion.factor(clustering["dispersion"]) if clustering else 1.0
+    factor = dispersion.cautious_factor(clustering["dispersion"] if clustering else dispersion.UNKNOWN)
     return Comparison(Tally(canary[0], canary_slow, control[0], max(0.0, control_slow)), 1.0, factor)
 
 

@@ -8,9 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-#: No interval holds more requests than this, and products of such counts stay finite.
-_MOST_REQUESTS = 1e15
-
 
 class Tally(NamedTuple):
     """Stored as a list, in this order."""
@@ -43,11 +40,6 @@ class Tally(NamedTuple):
 
 
 EMPTY = Tally()
-
-
-def usable(count: float) -> float:
-    """Zero for what cannot be a count: NaN, an infinity or a negative number."""
-    return count if 0 < count < _MOST_REQUESTS else 0.0
 
 
 def surprise(seen: float, expected: float) -> float:

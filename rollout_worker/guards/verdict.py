@@ -10,7 +10,7 @@ Outcome = Literal["healthy", "breached", "undecided", "no_data", "error"]
 class Verdict:
     name: str
     verdict: Outcome
-    #: One sentence, as in "canary failed 41 of 1,310 requests (3.1%), control 0.2%, limit 1%".
+    #: One sentence, as in "canary failed 41 of 1,310 requests (3.13%), control 0.2%, limit 1%".
     reason: str
     #: In `unit`: a fraction for `ratio`. Never NaN or infinite.
     value: float | None = None

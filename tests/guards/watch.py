@@ -1,0 +1,86 @@
+"""Builds guards and counts, and feeds one guard on a clock of its own."""
+
+import json
+import math
+from dataclasses import replace
+from statistics import NormalDist
+
+from rollout_worker.guards.judge import judge
+from rollout_worker.guards.reading import Counts, Exposure, Reading
+from rollout_worker.schedule.guards import ErrorRateGuard, LatencyGuard, QueryGuard
+
+BOUNDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
+
+
+def error_guard(**fields):
+    usual = {"name": "errors", "type": "error_rate", "requests": "all", "errors": "failed", "max": "1%"}
+    return ErrorRateGuard.model_validate(usual | fields)
+
+
+def latency_guard(**fields):
+    usual = {"name": "p95", "type": "latency", "histogram": "seconds", "max": "500ms"}
+    return LatencyGuard.model_validate(usual | fields)
+
+
+def query_guard(**fields):
+    return QueryGuard.model_validate({"name": "backlog", "type": "query", "query": "depth"} | fields)
+
+
+def failing(luck, requests, rate):
+    """Independent failures among about this many requests."""
+    served = int(luck.poisson(requests))
+    return Counts(served, int(luck.binomial(served, rate)))
+
+
+def bursting(luck, requests, rate, burst=5):
+    """The same mean rate, in bursts of geometric size."""
+    errors = int(luck.geometric(1 / burst, luck.poisson(requests * rate / burst)).sum())
+    return Counts(int(luck.poisson(requests * (1 - rate))) + errors, errors)
+
+
+def timed(latencies, bounds=BOUNDS):
+    """The histogram of {latency: requests}."""
+    under = [sum(count for took, count in latencies.items() if took <= bound) for bound in bounds]
+    return Counts(sum(latencies.values()), buckets=tuple(zip(bounds, under, strict=True)))
+
+
+def sampled(latencies, bounds=BOUNDS):
+    """The histogram of an array of latencies."""
+    return Counts(len(latencies), buckets=tuple((bound, int((latencies <= bound).sum())) for bound in bounds))
+
+
+def log_normal(requests, p95, bounds=BOUNDS):
+    """The expected histogram, with no noise."""
+    curve = NormalDist(math.log(p95) - 0.6 * NormalDist().inv_cdf(0.95), 0.6)
+    return Counts(requests, buckets=tuple((at, round(requests * curve.cdf(math.log(at)))) for at in bounds))
+
+
+class Watch:
+    """Its evidence goes through JSON after every check, as it does between two workers."""
+
+    def __init__(self, guard, *, percent=50, min_requests=100, begun=True, every=60.0):
+        self.guard, self.every, self.now, self.evidence = guard, every, 0.0, {}
+        self.exposure = Exposure(percent=percent, since=0.0, min_requests=min_requests, begun=begun)
+
+    def check(self, canary=None, control=None, *, seconds=None, **fields):
+        start, self.now = self.now, self.now + (self.every if seconds is None else seconds)
+        reading = Reading(start=start, end=self.now, canary=canary or Counts(), control=control, **fields)
+        evidence, verdict = judge(self.guard, self.evidence, reading, self.exposure)
+        self.evidence = json.loads(json.dumps(evidence, allow_nan=False))
+        return verdict
+
+    def repeat(self, checks, canary=None, control=None, **fields):
+        """The last verdict of so many equal checks."""
+        return [self.check(canary, control, **fields) for _ in range(checks)][-1]
+
+    def step_to(self, percent):
+        self.exposure = replace(self.exposure, percent=percent, since=self.now, begun=True)
+
+
+def outcomes(verdicts):
+    return {verdict.verdict for verdict in verdicts}
+
+
+def blamed(verdicts):
+    """The breaches that are the canary's alone."""
+    return [verdict for verdict in verdicts if verdict.verdict == "breached" and not verdict.shared]
