@@ -1,0 +1,123 @@
+import math
+
+import numpy as np
+import pytest
+
+from rollout_worker.guards.reading import Counts
+from tests.guards.watch import Watch, blamed, bursting, error_guard, failing, outcomes
+
+FINE, CONTROL = Counts(1000, 2), Counts(1000, 2)
+
+
+def compared(**options):
+    return Watch(error_guard(max_increase="50%"), **options)
+
+
+def test_a_verdict_explains_itself_in_a_sentence():
+    verdict = Watch(error_guard()).check(Counts(1310, 41), Counts(10_000, 20))
+    assert verdict.reason.startswith("canary failed 41 of 1,310 requests (3.13%), control 0.2%, limit 1%")
+    assert (verdict.value, verdict.control, verdict.limit) == (41 / 1310, 0.002, 0.01)
+
+
+def test_without_cohorts_it_speaks_of_the_service():
+    assert Watch(error_guard(), cohorts=False).check(FINE).reason.startswith("the service failed 2 of 1,000")
+
+
+@pytest.mark.parametrize("min_requests", [1, 100])
+def test_one_error_in_five_requests_is_neither_a_breach_nor_a_pass(min_requests):
+    assert Watch(error_guard(), min_requests=min_requests).check(Counts(5, 1)).verdict == "undecided"
+
+
+def test_requests_are_counted_since_the_step_began():
+    watch = Watch(error_guard(), min_requests=1000)
+    assert (watch.repeat(49, Counts(20)).verdict, watch.check(Counts(20)).verdict) == ("undecided", "healthy")
+    watch.step_to(100)
+    assert watch.check(Counts(20)).verdict == "undecided"
+
+
+def test_an_overwhelming_fault_is_a_breach_at_once_even_below_the_minimum():
+    assert Watch(error_guard(), min_requests=10**6).check(Counts(200, 150), CONTROL).verdict == "breached"
+
+
+def test_days_of_health_do_not_bury_a_late_fault():
+    watch = compared()
+    watch.repeat(3000, FINE, CONTROL)
+    verdict = watch.repeat(2, Counts(1000, 50), CONTROL)
+    assert (verdict.verdict, verdict.shared, verdict.value, verdict.began) == (
+        "breached",
+        False,
+        0.05,
+        3000 * 60,
+    )
+
+
+def test_a_regression_under_the_limit_is_caught_against_control_alone():
+    worse = Counts(1000, 8)
+    assert compared().repeat(60, worse, CONTROL).verdict == "breached"
+    assert Watch(error_guard()).repeat(60, worse, CONTROL).verdict == "healthy"
+
+
+def test_an_outage_of_both_cohorts_is_shared_and_clears():
+    watch = compared()
+    watch.repeat(60, FINE, CONTROL)
+    during = [watch.check(Counts(1000, 80), Counts(1000, 80)) for _ in range(20)]
+    assert (during[-1].verdict, blamed(during), watch.repeat(5, FINE, CONTROL).verdict) == (
+        "breached",
+        [],
+        "healthy",
+    )
+
+
+def test_an_outage_does_not_excuse_a_canary_that_is_far_worse():
+    watch = compared()
+    watch.repeat(10, Counts(1000, 50), Counts(1000, 50))
+    assert blamed([watch.check(Counts(1000, 400), Counts(1000, 50)) for _ in range(3)])
+
+
+def test_a_user_who_always_fails_holds_the_step_at_which_they_join_the_canary():
+    watch = compared(percent=5)
+    watch.repeat(60, Counts(500, 1), Counts(9500, 69))
+    watch.step_to(25)
+    after = [watch.check(Counts(2500, 55), Counts(7500, 15)) for _ in range(30)]
+    assert (outcomes(after), "one user" in after[-1].reason) == ({"undecided"}, True)
+    assert watch.repeat(6, Counts(2500, 180), Counts(7500, 15)).verdict == "breached"
+
+
+@pytest.mark.parametrize("traffic", [failing, bursting])
+@pytest.mark.parametrize("requests", [30, 3000])
+def test_noise_is_no_breach(traffic, requests):
+    for seed in range(5):
+        luck, watch = np.random.default_rng(seed), compared()
+        verdicts = [
+            watch.check(traffic(luck, requests, 0.002), traffic(luck, requests, 0.002)) for _ in range(300)
+        ]
+        assert ("breached" in outcomes(verdicts), "healthy" in outcomes(verdicts)) == (False, True)
+
+
+@pytest.mark.parametrize("junk", [math.nan, math.inf, -1])
+def test_what_is_no_count_is_never_healthy(junk):
+    watch = Watch(error_guard())
+    assert (watch.check(FINE).verdict, watch.check(Counts(1000, junk)).verdict) == ("healthy", "no_data")
+
+
+@pytest.mark.parametrize("kind", ["no_data", "error"])
+def test_a_problem_stands_until_a_new_sample_and_hides_no_breach(kind):
+    watch = Watch(error_guard())
+    watch.check(FINE)
+    assert watch.check(problem=(kind, "why"), seconds=0).reason == "why"
+    assert (watch.check(seconds=0).verdict, watch.check(FINE).verdict) == (kind, "healthy")
+    assert watch.check(Counts(1000, 900), problem=(kind, "why")).verdict == "breached"
+
+
+def test_silence_is_no_data_and_says_whose():
+    assert Watch(error_guard()).check().reason == "no traffic"
+    watch = compared()
+    watch.check(FINE, CONTROL)
+    verdict = watch.check(Counts(), CONTROL)
+    assert (verdict.verdict, "may crash before it counts" in verdict.reason) == ("no_data", True)
+
+
+def test_evidence_of_an_unknown_version_is_set_aside():
+    watch = Watch(error_guard())
+    watch.evidence = {"version": 999, "step": "unreadable"}
+    assert watch.check(FINE).counts == {"requests": 1000, "errors": 2}
