@@ -6,10 +6,8 @@ from rollout_worker.evaluator.bucketing import VARIANT_BUCKETS, variant_bucket
 from rollout_worker.evaluator.compiled import CompiledFlag
 from rollout_worker.evaluator.context import Context, unit_id
 from rollout_worker.evaluator.flag import Flag
-from rollout_worker.evaluator.result import Result, to_openfeature
+from rollout_worker.evaluator.result import Result
 from rollout_worker.evaluator.trace import explain
-
-__all__ = ["evaluate", "evaluate_compiled", "to_openfeature"]
 
 
 def evaluate(

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 from fastapi import Query, Request, Response
 
-from rollout_worker.evaluator.evaluate import evaluate_compiled, to_openfeature
+from rollout_worker.evaluator.evaluate import evaluate_compiled
+from rollout_worker.evaluator.result import to_openfeature
 from rollout_worker.web.access import routes_for
 from rollout_worker.web.feed import Feed
 

@@ -63,8 +63,9 @@ class Feed:
         while not self._closed.wait(_POLL):
             try:
                 self._refresh()
-            except DatabaseUnavailable as error:
-                log.warning("serving flags as they last were: %s", error)
+            except Exception as error:  # were this thread to end, no rollback would reach its clients
+                unexpected = not isinstance(error, DatabaseUnavailable)
+                log.warning("serving flags as they last were: %s", error, exc_info=unexpected)
                 self._closed.wait(_RETRY)
 
     def _refresh(self) -> None:

@@ -1,6 +1,7 @@
 """Real servers for tests and benchmarks, each on a free loopback port and stopped by its own process id."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import signal
@@ -15,11 +16,17 @@ import psycopg
 import redis
 import requests
 
+_TURNS = itertools.count()
+
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """From a block of this process's own, below those that the kernel hands out, so that it stays free."""
+    for _ in range(400):
+        port = 11000 + os.getpid() % 50 * 400 + next(_TURNS) % 400
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("no port is free")
 
 
 def wait_for(condition, timeout=60, what=None, every=0.05):
