@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from celery import beat
 from celery.worker import state
 
 from rollout_worker.errors import Failure
@@ -15,7 +14,7 @@ from rollout_worker.service import upkeep
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.worker.broker import embedded_broker
 from rollout_worker.worker.lifeline import retry_rollbacks
-from rollout_worker.worker.tasks import TICK, Tasks, Ticker, logged
+from rollout_worker.worker.tasks import Tasks, logged
 
 _PRUNE_EVERY = 60.0
 
@@ -26,7 +25,8 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
     runtime.open_all()
     name, url, stop = f"{socket.gethostname()}:{os.getpid()}", runtime.settings.redis_url, threading.Event()
     with contextlib.nullcontext(url.get_secret_value()) if url else embedded_broker() as broker_url:
-        app = Tasks(runtime, broker_url, name).app
+        tasks = Tasks(runtime, broker_url, name)
+        app = tasks.app
         app.set_default()  # the pool's threads look their tasks up there
         worker = app.WorkController(
             hostname=f"rollout@{name}",
@@ -36,7 +36,7 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
             without_gossip=True,
             without_heartbeat=True,
         )
-        ticker = beat.Service(app, max_interval=TICK, scheduler_cls=Ticker)
+        ticker = tasks.ticker()
         jobs = {
             "beat": ticker.start,
             "worker": worker.start,

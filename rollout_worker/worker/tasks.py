@@ -48,9 +48,25 @@ class Tasks:
         self.app = _celery(broker_url)
         self._check = self._register("check", self.check)
         self._deliver = self._register("deliver", self.deliver)
-        self._register("tick", self.tick)
+        self._tick = self._register("tick", self.tick)
 
-    def tick(self) -> None:
+    def ticker(self) -> beat.Service:
+        """Not beat's own schedule or Celery's own expiry: a wrong clock on one machine would stop them."""
+
+        def send() -> None:
+            self._tick(self._runtime.database.now() + _TICK_EXPIRES)
+
+        class Steady(beat.Scheduler):  # type: ignore[misc]
+            def tick(self) -> float:
+                with logged("sending a tick to the broker"):
+                    send()
+                return TICK
+
+        return beat.Service(self.app, max_interval=TICK, scheduler_cls=Steady)
+
+    def tick(self, expires_at: float) -> None:
+        if self._runtime.database.now() > expires_at:
+            return
         self._report()
         for claim in upkeep.claim_due(self._runtime):
             self._check(*claim)
@@ -98,15 +114,6 @@ class Tasks:
                 return
             self._reported, lateness, self._lateness = time.monotonic(), self._lateness, 0.0
         upkeep.report_alive(self._runtime, self._name, lateness)
-
-
-class Ticker(beat.Scheduler):  # type: ignore[misc]
-    """Beat's own scheduler reads the wall clock, and would stop for an hour if that were set back by one."""
-
-    def tick(self) -> float:
-        with logged("sending a tick to the broker"):
-            self.app.tasks["rollout.tick"].apply_async(expires=_TICK_EXPIRES)
-        return TICK
 
 
 def _celery(url: str) -> Celery:

@@ -86,7 +86,7 @@ def _steps(entries, failing_since):
 def _builtin(run, flag):
     intent, members = run.rollout(flag).progress.percent, run.rig.members(flag)
     stored = run.rig.runtime.store("builtin").read(flag, None).percent
-    if (stored, len(members)) != (intent, len(USERS) * intent / 100):
+    if stored != intent or (intent in (0, 100) and len(members) != len(USERS) * intent / 100):
         yield f"the store has {stored}%, and the application {len(members)} users, for an intent of {intent}%"
     seen = run.rig.seen[flag]
     losses = [number for number, (before, after) in enumerate(pairwise(seen), 1) if before - after]

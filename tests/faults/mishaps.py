@@ -107,7 +107,9 @@ def deliver_tasks_twice_and_out_of_order(run):
                     for row, version in connection.execute(mine)
                     for age in (0, 0, 1, 3)
                 ]
-            for name, arguments in run.random.sample([*tasks, *[("rollout.tick", ())] * 3], len(tasks)):
+            for name, arguments in run.random.sample(
+                [*tasks, *[("rollout.tick", (time.time() + 60,))] * 3], len(tasks)
+            ):
                 app.send_task(name, arguments, queue="rollout")
             run.wait(0.1, 0.6)
 

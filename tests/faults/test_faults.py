@@ -1,7 +1,7 @@
 import pytest
 
 from tests.faults.invariants import _steps
-from tests.faults.mishaps import MISHAPS
+from tests.faults.mishaps import MISHAPS, flush_redis
 from tests.faults.rig import Rig
 from tests.faults.run import Run
 from tests.support.processes import Running, rollout, rollout_json
@@ -16,6 +16,14 @@ def test_each_kind_of_fault_breaks_no_invariant(first):
     with Rig() as rig:
         for seed, mishap in list(enumerate(MISHAPS))[first : first + 4]:
             assert Run(rig, seed, [mishap]).go() == [], mishap.__name__
+
+
+def test_workers_whose_clocks_are_both_behind_go_on():
+    with Rig() as rig:
+        rig.skews = [-7200, -20]
+        for worker in list(rig.workers):
+            worker.process.kill()
+        assert Run(rig, 0, [flush_redis]).go() == []
 
 
 def test_the_invariants_notice_a_skipped_step_and_a_hold_cut_short():
