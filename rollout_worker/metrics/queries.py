@@ -36,7 +36,7 @@ class CountQueries:
         return self._counts.replace(_WINDOW, f"{round(seconds * 1000)}ms").replace(_LOOKBACK, lookback)
 
 
-@lru_cache(maxsize=32_768)
+@lru_cache(maxsize=4096)
 def count_queries(guard: ErrorRateGuard | LatencyGuard, cohorts: Cohorts | None) -> CountQueries:
     written = {"canary": cohorts.canary, "control": cohorts.control} if cohorts else {"canary": ""}
     selected = {cohort: _selectors(guard, matchers) for cohort, matchers in written.items()}
@@ -52,7 +52,7 @@ def count_queries(guard: ErrorRateGuard | LatencyGuard, cohorts: Cohorts | None)
     return CountQueries(selected, _joined(newest), _joined(parts))
 
 
-@lru_cache(maxsize=32_768)
+@lru_cache(maxsize=4096)
 def newest_input(guard: QueryGuard) -> str | None:
     """The time of the newest sample that a query rests on; None if it has an answer without any."""
     selectors = required_selectors(guard.query)

@@ -121,6 +121,6 @@ class Schedule(Section):
         return self.model_dump_json(by_alias=True)
 
 
-@lru_cache(maxsize=16_384)  # a worker checks every live rollout in turn, so it holds all or none
+@lru_cache(maxsize=2048)
 def from_saved(text: str) -> Schedule:
     return Schedule.model_validate_json(text, context=SAVED)

@@ -43,7 +43,10 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
             "lifeline": lambda: retry_rollbacks(runtime, stop),
             "housekeeping": lambda: _housekeeping(runtime, stop),
         }
-        threads = [threading.Thread(target=job, name=job_name, daemon=True) for job_name, job in jobs.items()]
+        threads = [
+            threading.Thread(target=job, name=f"rollout-{job_name}", daemon=True)
+            for job_name, job in jobs.items()
+        ]
         state.should_stop = None
         for thread in threads:
             thread.start()
@@ -51,7 +54,7 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
         def assert_alive() -> None:
             for thread in threads:
                 if not thread.is_alive():
-                    raise Failure(f"the worker's {thread.name} thread has died")
+                    raise Failure(f"the thread {thread.name} has died")
 
         try:
             yield assert_alive
