@@ -61,6 +61,19 @@ def test_durations_are_said_in_two_units(seconds, text):
     assert units.say_duration(seconds) == text
 
 
+@pytest.mark.parametrize(
+    ("value", "unit", "text"),
+    [
+        (0.0313, "ratio", "3.13%"),
+        (10, "ratio", "1,000%"),
+        (0.5, "seconds", "500ms"),
+        (1800, "seconds", "1,800s"),
+    ],
+)
+def test_a_value_is_said_in_its_unit_with_no_exponent(value, unit, text):
+    assert units.say_value(value, unit) == text
+
+
 @given(st.one_of(st.text(), st.text("0123456789.,%hmsdwM -:TZ+"), st.floats(), st.integers()))
 def test_a_parser_gives_a_value_in_range_or_a_value_error(value):
     for parse, highest in ((units.parse_duration, units.LONGEST), (units.parse_percent, 100)):

@@ -129,6 +129,7 @@ def _test(
         onset=reading.start + (seconds / 2 if seconds > LONG_INTERVAL else 0),
         dispersion=dispersion.cautious_factor(evidence["dispersion"], evidence["most_at_once"]),
         threshold=sequential.threshold(evidence["checks"]),
+        long_threshold=sequential.threshold(evidence["dispersion"]["watched_for"] / sequential.LONG_STREAK),
         limit=limit,
     )
     allowance = comparison.allowance if comparison else 1.0
@@ -159,7 +160,7 @@ def _test_against_control(evidence: Evidence, comparison: Comparison, terms: Ter
     if tally.requests and tally.control_requests:
         share = min(max(canary_share(tally, comparison.allowance), _SLIVER), 1 - _SLIVER)
         if comparison.dispersion is not None:
-            terms = Terms(terms.onset, comparison.dispersion, terms.threshold, terms.limit)
+            terms = terms._replace(dispersion=comparison.dispersion)
         trials = tally.bad + tally.control_bad
         evidence["over_control"] = sequential.weigh(evidence["over_control"], tally, trials, share, terms)
 

@@ -19,6 +19,8 @@ FIRST_THRESHOLD = 8.5
 #: The threshold rises by this much for each e-fold of checks. Above 1, the chances of a false breach at
 #: every check there will ever be have a finite sum.
 THRESHOLD_GROWTH = 1.2
+#: Few streaks can last this many seconds, so for one that has, the threshold counts such spans, not checks.
+LONG_STREAK = 12 * 3600.0
 #: One check's bad requests may all be one client's retries, so it earns at most this many nats...
 BURST_NATS = 4.0
 #: ...and this many for each bad request beyond the allowed: a burst goes on about four times in five.
@@ -61,11 +63,12 @@ class Terms(NamedTuple):
     onset: float
     dispersion: float
     threshold: float
+    long_threshold: float
     #: The share of requests that may be bad.
     limit: float
 
 
-def threshold(checks: int) -> float:
+def threshold(checks: float) -> float:
     return FIRST_THRESHOLD + THRESHOLD_GROWTH * math.log(max(1, checks))
 
 
@@ -80,7 +83,7 @@ def weigh(test: Test, tally: Tally, trials: float, share: float, terms: Terms) -
     earlier = {streak[0]: streak for streak in test.get("streaks", ())}
     most = _most_from_one_check(tally.bad - allowed, share)
     streaks: list[Streak] = []
-    top = 0.0
+    proven = False
     for effect, log_effect in _LOG_EFFECTS:
         gain = (tally.bad * log_effect - trials * math.log1p(share * (effect - 1))) / terms.dispersion
         if gain > 0 or effect in earlier:
@@ -88,8 +91,9 @@ def weigh(test: Test, tally: Tally, trials: float, share: float, terms: Terms) -
             nats += min(gain, most)
             if nats > 0:
                 streaks.append([effect, nats, began, tally.added_to(before)])
-                top = max(top, nats)
-    if top >= terms.threshold:
+                long = terms.onset - began >= LONG_STREAK
+                proven = proven or nats >= (terms.long_threshold if long else terms.threshold)
+    if proven:
         _, _, began, counted = _telling(streaks)
         return _breached(began, counted)
     return {"streaks": streaks} if streaks else {}

@@ -57,6 +57,14 @@ def test_a_regression_under_the_limit_is_caught_against_control_alone():
     assert Watch(error_guard()).repeat(60, worse, CONTROL).verdict == "healthy"
 
 
+def test_on_thin_traffic_a_suspicion_that_lasts_all_day_is_settled():
+    watch = compared(percent=5)
+    verdicts = [
+        watch.check(Counts(6, minute % 25 == 0), Counts(114, minute % 4 == 0)) for minute in range(1700)
+    ]
+    assert (verdicts[700].verdict, verdicts[-1].verdict) == ("undecided", "breached")
+
+
 def test_an_outage_of_both_cohorts_is_shared_and_clears():
     watch = compared()
     watch.repeat(60, FINE, CONTROL)
