@@ -17,7 +17,7 @@ _NO_POST = (403, 404, 405, 501)
 class QuerySession(requests.Session):
     """It follows no redirect, keeps no cookie, and reads the environment once.
 
-    A query in the URL costs three times the CPU to send, and proxies refuse a URL of more than 8 KB.
+    A query in the URL costs more CPU to send, and proxies refuse a URL of more than 8 KB.
     """
 
     def __init__(self, url: str, verify: str | bool, inspect: Callable[[requests.Response], None]) -> None:

@@ -37,7 +37,7 @@ def as_jsonl(entries: Iterable[Entry]) -> Iterator[str]:
 
 
 def as_csv(entries: Iterable[Entry]) -> Iterator[str]:
-    """Not through the csv module, which takes five times as long over cells as large as the evidence."""
+    """Not through the csv module, which is slow over cells as large as the evidence."""
     yield ",".join(_COLUMNS) + "\r\n"
     for entry in entries:
         row = {**entry.summary(), "evidence": entry.evidence}
