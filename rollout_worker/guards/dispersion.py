@@ -27,8 +27,10 @@ WILDEST = 30.0
 MARGIN = 1.4
 #: Until clustering has been seen or ruled out, a breach must stand up to this much more of it...
 CAUTION = 3.0
-#: ...which shrinks by a factor of e for each such weight learnt: about seven busy blocks.
-CAUTION_WEIGHT = 200.0
+#: ...which shrinks by a factor of e for each such weight learnt: about twenty busy blocks.
+CAUTION_WEIGHT = 600.0
+#: It must also stand up to the estimate's error: this many times the clustering seen, after one busy block.
+UNSURE = 3.0
 #: So many bad requests in one check are no sign of a burst.
 HANDFUL = 2.0
 
@@ -59,6 +61,7 @@ def factor(known: Dispersion) -> float:
 def cautious_factor(known: Dispersion, most_at_once: float = math.inf) -> float:
     """For weighing a breach. Bad requests that have only come in ones and twos call for no caution."""
     caution = CAUTION * math.exp((PRIOR_WEIGHT - known["weight"]) / CAUTION_WEIGHT)
+    caution += UNSURE * max(0.0, known["mean"] - 1) * math.sqrt(FULL_WEIGHT / known["weight"])
     return factor(known) + min(caution, max(0.0, most_at_once - HANDFUL))
 
 
@@ -72,7 +75,7 @@ def learn(known: Dispersion, requests: float, bad: float, seconds: float) -> Dis
             spike, worth = _spike(*blocks)
             wildest = WILDEST * max(1.0, mean)
             weight = min(MEMORY, weight + worth)
-            mean += (max(-wildest, min(spike, wildest)) - mean) * worth / weight
+            mean += (min(spike, wildest) - mean) * worth / weight
         blocks, filled_for = [*blocks[-2:], [0.0, 0.0]], 0.0
     return {
         "blocks": blocks,
@@ -87,6 +90,7 @@ def _spike(before: list[float], middle: list[float], after: list[float]) -> tupl
     """The middle block's variance in binomial variances, and the weight that this estimate deserves.
 
     For independent blocks, the product of the middle rate's two differences has that variance as its mean.
+    It is negative on a slope, which counts as zero: a few slopes would otherwise cancel every burst seen.
     """
     requests, bad = before[0] + middle[0] + after[0], before[1] + middle[1] + after[1]
     binomial = bad / requests * (requests - bad) / (requests - 1) / middle[0]
@@ -95,4 +99,4 @@ def _spike(before: list[float], middle: list[float], after: list[float]) -> tupl
     rate = middle[1] / middle[0]
     rise, fall = rate - before[1] / before[0], rate - after[1] / after[0]
     most = LOPSIDED * min(rise * rise, fall * fall)
-    return max(-most, min(rise * fall, most)) / binomial, min(bad, requests - bad, FULL_WEIGHT)
+    return max(0.0, min(rise * fall, most)) / binomial, min(bad, requests - bad, FULL_WEIGHT)

@@ -12,6 +12,8 @@ from rollout_worker.guards.tally import EMPTY, Tally, canary_share, worse_than_c
 LONG_INTERVAL = 300.0
 #: Before the first step only the recent past matters: older counts fade over this many seconds.
 OF_LATE = 120.0
+#: In a step they fade over this many, or on thin traffic one burst would keep it above the limit for days.
+IN_A_STEP = 12 * 3600.0
 #: The latest counts reach back over about this many bad requests.
 RECENT_BAD = 100.0
 #: The characters of a reading's problem that are stored.
@@ -42,7 +44,7 @@ class Evidence(TypedDict):
     since: float | None
     seconds: float
     step: list[float]
-    #: The step's counts since the last breach ended.
+    #: The step's counts since the last breach ended, of which the older have faded.
     fresh: list[float]
     #: The latest counts, whatever their step, and what they were when this step began.
     recent: list[float]
@@ -190,5 +192,6 @@ def _count(evidence: Evidence, tally: Tally, reading: Reading, exposure: Exposur
     evidence["step"] = tally.added_to(evidence["step"])
     keep = math.exp(-(tally.bad + tally.control_bad) / RECENT_BAD)
     evidence["recent"] = tally.added_to(evidence["recent"], keep)
-    fades = not exposure.begun and evidence["fresh"][0] > exposure.min_requests
-    evidence["fresh"] = tally.added_to(evidence["fresh"], math.exp(-seconds / OF_LATE) if fades else 1.0)
+    keep = math.exp(-seconds / (IN_A_STEP if exposure.begun else OF_LATE))
+    fades = evidence["fresh"][0] > exposure.min_requests
+    evidence["fresh"] = tally.added_to(evidence["fresh"], keep if fades else 1.0)

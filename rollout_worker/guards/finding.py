@@ -57,8 +57,9 @@ def conclude(
         return Finding("undecided", f"needs {exposure.min_requests:,} requests")
     if doubt := _doubt(evidence, limit):
         return Finding("undecided", doubt)
-    if step.bad > limit * step.requests and evidence["fresh"] != evidence["step"]:
-        return Finding("healthy", "the excess is from a trouble that has ended")
+    fresh = Tally(*evidence["fresh"])
+    if step.bad > limit * step.requests and fresh.bad <= limit * fresh.requests:
+        return Finding("healthy", "the latest requests are within the limit")
     return Finding("healthy")
 
 

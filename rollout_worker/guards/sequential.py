@@ -25,6 +25,8 @@ LONG_STREAK = 12 * 3600.0
 BURST_NATS = 4.0
 #: ...and this many for each bad request beyond the allowed: a burst goes on about four times in five.
 NATS_PER_RETRY = 0.2
+#: Above this dispersion, bursts are known or not yet ruled out, and the more traffic the more of them.
+BURSTY = 2.0
 #: A streak with this many nats is no breach yet, but too suspicious to step up on.
 MOUNTING = 3.0
 #: The nats it takes to say that a trouble has ended.
@@ -81,7 +83,7 @@ def weigh(test: Test, tally: Tally, trials: float, share: float, terms: Terms) -
         return _follow(test["breach"], tally, allowed, terms)
 
     earlier = {streak[0]: streak for streak in test.get("streaks", ())}
-    most = _most_from_one_check(tally.bad - allowed, share)
+    most = _most_from_one_check(tally.bad, allowed, share, terms.dispersion)
     streaks: list[Streak] = []
     proven = False
     for effect, log_effect in _LOG_EFFECTS:
@@ -111,10 +113,14 @@ def mounting(test: Test, since_last_bad: float) -> bool:
     return False
 
 
-def _most_from_one_check(excess: float, share: float) -> float:
-    """Where the allowed share is large, a burst that lands on the canary is even less of a surprise."""
-    landing = min(BURST_NATS, 1 - math.log(share))
-    return landing + NATS_PER_RETRY * max(0.0, excess) / (1 - share)
+def _most_from_one_check(bad: float, allowed: float, share: float, dispersion: float) -> float:
+    """How surprising it is that a burst landed on the canary, and that it went on for so long.
+
+    Landing is less of a surprise where the allowed share is large, or several bad requests are allowed.
+    """
+    likely = max(share, allowed) if dispersion > BURSTY else share
+    landing = min(BURST_NATS, max(0.0, 1 - math.log(likely)))
+    return landing + NATS_PER_RETRY * max(0.0, bad - allowed) / (1 - share)
 
 
 def _telling(streaks: list[Streak]) -> Streak:

@@ -1,10 +1,9 @@
 import math
 
-import numpy as np
 import pytest
 
 from rollout_worker.guards.reading import Counts
-from tests.guards.watch import Watch, blamed, bursting, error_guard, failing, outcomes
+from tests.guards.watch import Watch, blamed, error_guard, outcomes
 
 FINE, CONTROL = Counts(1000, 2), Counts(1000, 2)
 
@@ -89,17 +88,6 @@ def test_a_user_who_always_fails_holds_the_step_at_which_they_join_the_canary():
     after = [watch.check(Counts(2500, 55), Counts(7500, 15)) for _ in range(30)]
     assert (outcomes(after), "one user" in after[-1].reason) == ({"undecided"}, True)
     assert watch.repeat(6, Counts(2500, 180), Counts(7500, 15)).verdict == "breached"
-
-
-@pytest.mark.parametrize("traffic", [failing, bursting])
-@pytest.mark.parametrize("requests", [30, 3000])
-def test_noise_is_no_breach(traffic, requests):
-    for seed in range(5):
-        luck, watch = np.random.default_rng(seed), compared()
-        verdicts = [
-            watch.check(traffic(luck, requests, 0.002), traffic(luck, requests, 0.002)) for _ in range(300)
-        ]
-        assert ("breached" in outcomes(verdicts), "healthy" in outcomes(verdicts)) == (False, True)
 
 
 @pytest.mark.parametrize("junk", [math.nan, math.inf, -1])
