@@ -1,19 +1,16 @@
 """What several commands take."""
 
 import getpass
-import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rollout_worker.cli.output import warn
-from rollout_worker.errors import BadInput
 from rollout_worker.schedule.load import load_schedule
 from rollout_worker.schedule.model import Schedule
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.settings import load_settings
-from rollout_worker.units import parse_time
 
 ROLLED_BACK = 3
 
@@ -41,10 +38,3 @@ def schedule_in(path: Path) -> Schedule:
     schedule, warnings = load_schedule(path)
     warn(*warnings)
     return schedule
-
-
-def moment(option: str, text: str) -> float:
-    try:
-        return parse_time(text, time.time())
-    except ValueError as error:
-        raise BadInput(f"{option}: {error}") from None

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from rollout_worker.cli.lines import entry_line
-from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, moment, open_runtime, schedule_in
+from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, open_runtime, schedule_in
 from rollout_worker.cli.output import answer, columns, complain, say, warn
 from rollout_worker.cli.timeline import timeline
 from rollout_worker.errors import BadInput
@@ -15,6 +15,7 @@ from rollout_worker.schedule.load import json_schema
 from rollout_worker.service import backtest as backtesting
 from rollout_worker.service.flag_file import holds_flags, load_flags
 from rollout_worker.service.preflight import preflight
+from rollout_worker.service.times import moment
 from rollout_worker.units import say_duration
 
 

@@ -1,12 +1,10 @@
 """The audit log as text, an entry at a time, so that memory stays the same however long it is."""
 
-import time
 from collections.abc import Iterable, Iterator
 
 from rollout_worker.db.audit import Entry, Filter
-from rollout_worker.errors import BadInput
 from rollout_worker.service.record import storable
-from rollout_worker.units import parse_time
+from rollout_worker.service.times import moment
 
 _COLUMNS = ("id", "at", "flag", "action", "actor", "from_percent", "to_percent", "reason", "evidence", "hash")
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -17,10 +15,8 @@ def audit_filter(
 ) -> Filter:
     """From what a person typed."""
     flag, action, actor = (text and storable(text) for text in (flag, action, actor))
-    try:
-        first, last = (None if text is None else parse_time(text, time.time()) for text in (since, until))
-    except ValueError as error:
-        raise BadInput(str(error)) from None
+    first = None if since is None else moment("since", since)
+    last = None if until is None else moment("until", until)
     return Filter(flag=flag, action=action, actor=actor, since=first, until=last)
 
 

@@ -21,6 +21,8 @@ def claim_due(runtime: Runtime, *, rolling_back: bool = False) -> list[Claim]:
 def claim_rollbacks(runtime: Runtime) -> list[tuple[str, Claim]]:
     """Each with the name of its store."""
     claims = claim_due(runtime, rolling_back=True)
+    if not claims:
+        return []
     with runtime.database.read() as connection:
         found = [(rollouts.claimed(connection, claim), claim) for claim in claims]
     return [(current[0].schedule.store, claim) for current, claim in found if current]
