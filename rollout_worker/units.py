@@ -128,11 +128,7 @@ def say_value(value: float | None, unit: str) -> str:
     if unit == "ratio":
         return f"{value * 100:.3g}%" if value < 9.995 else f"{value * 100:,.0f}%"
     if unit == "seconds":
-        return (
-            f"{value * 1000:.3g}ms"
-            if value < 0.9995
-            else f"{value:.3g}s"
-            if value < 999.5
-            else f"{value:,.0f}s"
-        )
+        if value < 0.9995:
+            return f"{value * 1000:.3g}ms"
+        return f"{value:.3g}s" if value < 999.5 else f"{value:,.0f}s"
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"

@@ -20,10 +20,7 @@ def screened(reading: Reading) -> Reading:
 
 
 def _junk(counts: Counts) -> float | None:
-    for count in (counts.requests, counts.errors):
-        if not 0 <= count < _MOST_REQUESTS:
-            return count
-    for _, count in counts.buckets:
+    for count in (counts.requests, counts.errors, *[under for _, under in counts.buckets]):
         if not 0 <= count < _MOST_REQUESTS:
             return count
     return None

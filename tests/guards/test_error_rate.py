@@ -3,13 +3,9 @@ import math
 import pytest
 
 from rollout_worker.guards.reading import Counts
-from tests.guards.watch import Watch, blamed, error_guard, outcomes
+from tests.guards.watch import Watch, blamed, compared, error_guard, outcomes
 
 FINE, CONTROL = Counts(1000, 2), Counts(1000, 2)
-
-
-def compared(**options):
-    return Watch(error_guard(max_increase="50%"), **options)
 
 
 def test_a_verdict_explains_itself_in_a_sentence():

@@ -77,6 +77,11 @@ class Watch:
         self.exposure = replace(self.exposure, percent=percent, since=self.now)
 
 
+def compared(**options):
+    """An error guard that is also held against control."""
+    return Watch(error_guard(max_increase="50%"), **options)
+
+
 def outcomes(verdicts):
     return {verdict.verdict for verdict in verdicts}
 
