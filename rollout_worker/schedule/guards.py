@@ -1,10 +1,21 @@
 """The guard types as a schedule writes them."""
 
+import math
 import re
+from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
+from rollout_worker import units
 from rollout_worker.schedule.cohorts import GuardCohorts
 from rollout_worker.schedule.fields import Duration, Latency, Number, Quantile, Section, Share
 from rollout_worker.schedule.promql import SAVED, Expression, Selector, split_selector
@@ -19,6 +30,33 @@ _UNIT_WORDS: dict[str, Unit] = {
 }
 #: A limit of this many seconds or more on a histogram of milliseconds needs `unit`, to say what it means.
 _DOUBTFUL_LIMIT_SECONDS = 20
+#: The default of a schedule's `rollback_after`. docs/results.md has what shorter ones cost.
+ROLLBACK_AFTER_SECONDS = 3600.0
+
+
+def _read_rollback_after(value: object) -> float:
+    if isinstance(value, str) and value.strip().lower() == "never":
+        return math.inf
+    try:
+        seconds = units.parse_duration(value, likely=("m", "h"))
+    except ValueError as error:
+        raise ValueError(f"{error}. To turn it off, write never") from None
+    if seconds < 60:
+        raise ValueError("must be at least 1m. To turn it off, write never")
+    return seconds
+
+
+def _write_rollback_after(seconds: float) -> str:
+    return "never" if seconds == math.inf else f"{units.plain(Decimal(str(seconds)))}s"
+
+
+#: Seconds, and infinity for `never`.
+RollbackAfter = Annotated[
+    float,
+    PlainValidator(_read_rollback_after),
+    PlainSerializer(_write_rollback_after),
+    WithJsonSchema({"type": "string"}),
+]
 
 
 def unit_in_name(name: str) -> Unit | None:
