@@ -78,6 +78,11 @@ def confirm_step(schedule: Schedule, progress: Progress, now: float) -> Decision
     return hold_wait(schedule, confirmed)
 
 
+def next_step(schedule: Schedule, progress: Progress) -> Step | None:
+    """Return the step to take next. One that is reached by skipping others needs their approval too."""
+    return schedule.step_after(progress.percent)
+
+
 def needs_approval(schedule: Schedule, step: Step) -> bool:
     return schedule.steps[-1].approval if step.percent == 100 else step.approval
 

@@ -9,7 +9,7 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from rollout_worker.schedule.cohorts import Cohorts
 from rollout_worker.schedule.fields import Duration, Name, Percent, Section
-from rollout_worker.schedule.guards import Guard, QueryGuard
+from rollout_worker.schedule.guards import ROLLBACK_AFTER_SECONDS, Guard, QueryGuard, RollbackAfter
 from rollout_worker.schedule.links import Links
 from rollout_worker.schedule.promql import SAVED
 from rollout_worker.schedule.window import Window
@@ -62,7 +62,10 @@ class Schedule(Section):
     stall_after: Duration = 1800.0
     """Alert when blind, or undecided past the hold, for this long."""
     on_no_data: Literal["hold", "rollback"] = "hold"
-    on_shared_breach: Literal["hold", "rollback"] = "hold"
+    rollback_after: RollbackAfter = ROLLBACK_AFTER_SECONDS
+    """Roll back once users with the flag have been far over a guard's max for this long. Or never."""
+    on_shared_breach: Literal["after_step", "hold", "rollback"] = "after_step"
+    """after_step: a breach that control shares rolls back at rollback_after, if it began near a step."""
     advance_during: Window | None = None
     notify: tuple[Name, ...] | None = None
     """Names of notifiers in the operator's settings. Default: all of them."""
@@ -156,6 +159,15 @@ class Schedule(Section):
 
     def step_after(self, percent: Decimal) -> Step | None:
         return next((step for step in self.ramp if step.percent > percent), None)
+
+    def is_saved_from(self, written: "Schedule") -> bool:
+        """Return whether a file says what this saved schedule says.
+
+        Before `rollback_after` existed, a file with no `on_shared_breach` was saved with `hold`.
+        """
+        if "rollback_after" not in self.model_fields_set and written.on_shared_breach == "after_step":
+            written = written.model_copy(update={"on_shared_breach": "hold"})
+        return self == written
 
     def saved(self) -> str:
         """Return JSON with every default written out, so that later defaults leave a live rollout alone."""

@@ -148,7 +148,7 @@ def _is_already_started(latest: Rollout | None, schedule: Schedule, retry: bool,
     if latest is None:
         return False
     state, flag = latest.progress.state, schedule.flag
-    if latest.schedule == schedule and (state.guarded or not retry):
+    if latest.schedule.is_saved_from(schedule) and (state.guarded or not retry):
         return True
     if state == State.ROLLING_BACK:
         raise Conflict(
