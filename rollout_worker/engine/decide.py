@@ -22,10 +22,12 @@ def decide(
     store_trouble: str | None = None,
     catching_up: Collection[str] = (),
     fault: str | None = None,
+    after: str | None = None,
 ) -> Decision:
     """Roll back, pause, wait, or take one step.
 
     `catching_up` names the guards that are reading a backlog. `fault` describes an unexpected exception.
+    `after` describes the rollout that must complete first, while it has not.
     """
     if not progress.state.guarded:
         return Decision(progress)
@@ -38,7 +40,7 @@ def decide(
     if progress.state != State.PAUSED and (grave := _breaches(schedule, progress, verdicts, "pause")):
         decision, stuck = transitions.pause(progress, now, "worker", describe(grave)), False
     else:
-        decision, stuck = _proceed(schedule, progress, check, store_trouble)
+        decision, stuck = _proceed(schedule, progress, check, store_trouble, after)
     if decision.progress.state == State.COMPLETED:
         return decision
     return announce(schedule, decision, check, stuck=stuck or bool(blind))
@@ -102,7 +104,7 @@ def _with_check(
 
 
 def _proceed(
-    schedule: Schedule, progress: Progress, check: CheckResult, store_trouble: str | None
+    schedule: Schedule, progress: Progress, check: CheckResult, store_trouble: str | None, after: str | None
 ) -> tuple[Decision, bool]:
     """Return the first thing in the way of the next step, or the step, and whether the rollout is stuck."""
     verdicts, now = check.verdicts, check.now
@@ -119,13 +121,15 @@ def _proceed(
     if store_trouble or not progress.settled:
         trouble = store_trouble or f"{progress.percent}% is not confirmed yet"
         return Decision(progress, f"the store ({trouble})"), True
+    if after is not None:
+        return Decision(progress, after), False
     if hold_end is not None and now < hold_end:
         return transitions.hold_wait(schedule, progress), False
     if hold_end is not None and any(verdict.end < hold_end for verdict in verdicts):
         return Decision(progress, "metrics that cover the end of the hold"), True
     if undecided := [verdict for verdict in verdicts if not _lets_step(progress, verdict)]:
         return Decision(progress, f"more evidence ({describe(undecided)})"), True
-    if (step := schedule.step_after(progress.percent)) is None:
+    if (step := transitions.next_step(schedule, progress)) is None:
         return transitions.complete(progress, describe(verdicts)), False
     if check.freeze is not None:
         return Decision(progress, f"the freeze to be lifted ({check.freeze})"), False

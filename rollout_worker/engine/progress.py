@@ -96,6 +96,8 @@ class Progress:
     paused_at: float | None = None
     #: The step that a person has approved.
     approved: Decimal | None = None
+    #: The step to take first, if a person has asked to skip those below it.
+    skip_to: Decimal | None = None
     blind_since: float | None = None
     #: Recent blind time less recent time with evidence, so that a stray sample does not hide blindness.
     net_blind_seconds: float = 0.0
