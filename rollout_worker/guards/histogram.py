@@ -118,21 +118,21 @@ def share_slower(latency: float, shape: Histogram, bounds: Sequence[float]) -> f
 def slower_by_slice(
     counts: Counts, bounds: Sequence[float], bucket: int, share: float = 0.0
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """Return each slice's requests and its slow ones: those above this bucket, and `share` of it."""
-    offered = [bound for bound, _ in counts.buckets] if counts.slices else []
-    if bounds[bucket] not in offered or (share and bounds[bucket - 1] not in offered):
-        return {}, {}
-    top = offered.index(bounds[bucket])
-    bottom = offered.index(bounds[bucket - 1]) if share else top
+    """Return each slice's requests and its slow ones: those above this bucket, and `share` of it.
+
+    Both are empty if a slice lacks a bound that this takes.
+    """
     requests, slow = {}, {}
     for name, part in counts.slices.items():
         if not part.requests:
             continue
-        if len(part.buckets) != len(offered):
+        at_or_under = dict(part.buckets)
+        fast = at_or_under.get(bounds[bucket])
+        faster = at_or_under.get(bounds[bucket - 1]) if share else fast
+        if fast is None or faster is None:
             return {}, {}
         requests[name] = part.requests
-        fast = part.buckets[top][1]
-        slower = part.requests - fast + share * (fast - part.buckets[bottom][1])
+        slower = part.requests - fast + share * (fast - faster)
         if 0 < slower <= part.requests:
             slow[name] = slower
     return requests, slow

@@ -22,6 +22,9 @@ from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import LatencyGuard
 from rollout_worker.units import say_value
 
+#: An estimate may pass a step only in a bucket whose top is at most this many times its bottom.
+_WIDEST_BUCKET = 2.5
+
 
 @dataclass(slots=True)
 class LatencyBaseline(Baseline):
@@ -73,6 +76,28 @@ def bucket_advice(
     )
 
 
+def bounds_to_read(
+    guard: LatencyGuard, offered: Sequence[float], stored: dict[str, Any]
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return the bounds that the guard's next reading needs: in each cohort's totals, and by slice.
+
+    `stored` is the guard's evidence so far. More bounds in the totals only sharpen the quantile it shows.
+    """
+    bounds, proof, exact = histogram.layout_for(tuple(offered), guard.max)
+    if proof is None:
+        return bounds, ()
+    if guard.max_increase is None:
+        return bounds[proof if exact else proof - 1 : proof + 1], (bounds[proof],)
+    kept = stored.get("histograms", {})
+    control = kept.get("latest", {}).get("control") if tuple(kept.get("bounds", ())) == bounds else None
+    if not control or not control[0]:
+        return bounds, bounds
+    # The canary's mark lies between the bottom of control's bucket and its top plus `max_increase`.
+    bucket = min(histogram.bucket_of(control, 1 - guard.quantile), len(bounds) - 1)
+    top = bisect_left(bounds, bounds[bucket] * (1 + guard.max_increase))
+    return bounds, tuple(sorted({bounds[proof], *bounds[max(0, bucket - 1) : top + 1]}))
+
+
 def judge_latency(
     guard: LatencyGuard, stored: dict[str, Any], reading: Reading, exposure: Exposure
 ) -> tuple[dict[str, Any], Verdict]:
@@ -100,7 +125,7 @@ def judge_latency(
         evidence, tail, guard.max_increase is not None, reading, exposure, same_counts=False
     )
     if conclusion.outcome == "healthy" and not layout.exact:
-        conclusion = _between_bounds(guard, conclusion, evidence.histograms.latest.canary, layout)
+        conclusion = _between_bounds(guard, conclusion, evidence.histograms, layout)
     figures = _figures(guard, evidence, conclusion, layout, exposure)
     return storage.dump(evidence), describe(guard, evidence, conclusion, figures, reading, exposure)
 
@@ -249,18 +274,24 @@ def _figures(
     return Figures("seconds", "slow", value, control, said, said_control, _say_exactly(guard.max))
 
 
-def _between_bounds(guard: LatencyGuard, healthy: Conclusion, shape: Histogram, layout: Layout) -> Conclusion:
-    """Decide by the estimated quantile, when it lies in the same bucket as the limit.
+def _between_bounds(guard: LatencyGuard, healthy: Conclusion, kept: Histograms, layout: Layout) -> Conclusion:
+    """Decide when the quantile lies in the same bucket as the limit, for the step or its latest requests.
 
-    An estimate may hold a step, but never roll it back.
+    Counts cannot settle that. An estimate never rolls back, and passes only where it cannot be far out.
     """
-    tail = 1 - guard.quantile
-    estimate = histogram.quantile(shape, layout.bounds, tail)
-    if estimate is None or layout.proof is None or histogram.bucket_of(shape, tail) < layout.proof:
+    tail, proof = 1 - guard.quantile, layout.proof or 0
+    shapes = [kept.latest.canary] if histogram.bucket_of(kept.latest.canary, tail) >= proof else []
+    shapes += [kept.step.canary] if histogram.bucket_of(kept.step.canary, tail) == proof else []
+    if not shapes:
         return healthy
-    low, high = _around(layout, layout.proof)
+    passes = layout.bounds[proof] <= _WIDEST_BUCKET * layout.bounds[proof - 1] and all(
+        not histogram.hides_shape(shape, proof)
+        and (histogram.quantile(shape, layout.bounds, tail) or 0.0) <= guard.max
+        for shape in shapes
+    )
+    low, high = _around(layout, proof)
     remark = f"the buckets cannot tell between {low} and {high}: add one with le={guard.max:g}"
-    return Conclusion("healthy" if estimate <= guard.max else "undecided", remark)
+    return Conclusion("healthy" if passes else "undecided", remark)
 
 
 def _around(layout: Layout, proof: int) -> tuple[str, str]:
@@ -272,6 +303,8 @@ def _say_estimate(seconds: float | None, layout: Layout) -> str:
         return "an unknown value"
     if seconds >= layout.bounds[-1]:
         return f"{_say_exactly(seconds)} or more"
+    if seconds < layout.bounds[0]:
+        return f"{_say_exactly(layout.bounds[0])} or less"
     return f"about {say_value(seconds, 'seconds')}"
 
 

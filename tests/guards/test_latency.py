@@ -1,8 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from rollout_worker.guards.latency import bucket_advice
-from tests.guards.watch import BOUNDS, Watch, blamed, latency_guard, log_normal, outcomes, sampled, timed
+from rollout_worker.guards.latency import bounds_to_read, bucket_advice
+from tests.guards.watch import (
+    BOUNDS,
+    Watch,
+    blamed,
+    latency_guard,
+    log_normal,
+    outcomes,
+    sampled,
+    sliced,
+    timed,
+)
 
 USUAL = log_normal(2000, 0.2)
 
@@ -62,6 +74,42 @@ def test_a_limit_above_the_top_bucket_is_an_error_however_slow_requests_are():
 @pytest.mark.parametrize(("p95", "verdict"), [(0.27, "healthy"), (0.45, "undecided"), (0.9, "breached")])
 def test_a_limit_between_bounds_holds_on_an_estimate_and_breaches_only_on_proof(p95, verdict):
     assert Watch(latency_guard(max="300ms")).repeat(20, log_normal(2000, p95)).verdict == verdict
+
+
+@pytest.mark.parametrize("limit", ["200ms", "500ms", "600ms", "850ms"])
+@pytest.mark.parametrize("slow", [1000, 800, 200, 60])
+def test_an_estimate_in_a_wide_bucket_is_never_healthy(limit, slow):
+    watch, bounds = Watch(latency_guard(max=limit)), (0.1, 1.0, 10.0)
+    assert watch.repeat(3, timed({0.05: 1000}, bounds)).verdict == "healthy"
+    canary = timed({0.05: 1000 - slow, 0.9: slow}, bounds)
+    watch.check(canary)
+    verdicts = [watch.check(canary) for _ in range(20)]
+    assert (outcomes(verdicts), "add one with le=" in verdicts[-1].reason) == ({"undecided"}, True)
+
+
+def test_a_healthy_verdict_never_shows_an_estimate_above_the_limit_in_its_bucket():
+    watch = Watch(latency_guard(max="300ms"))
+    watch.repeat(10, log_normal(2000, 0.45))
+    verdicts = [watch.check(USUAL) for _ in range(100)]
+    assert verdicts[-1].verdict == "healthy"
+    assert all(verdict.value <= 0.3 for verdict in verdicts if verdict.verdict == "healthy")
+
+
+@pytest.mark.parametrize("fields", [{}, {"max": "300ms"}, {"max_increase": "20%"}], ids=str)
+@pytest.mark.parametrize("p95", [0.2, 0.4, 0.9])
+def test_the_bounds_that_it_asks_for_give_the_verdicts_that_all_bounds_give(fields, p95):
+    guard = latency_guard(**fields)
+    whole, thrifty = Watch(guard), Watch(guard)
+
+    def cohort(p95, in_totals=BOUNDS, by_slice=BOUNDS):
+        totals = sliced([log_normal(200, p95, in_totals)] * 16)
+        return replace(totals, slices=dict.fromkeys(totals.slices, log_normal(200, p95, by_slice)))
+
+    for canary in [0.2] * 3 + [p95] * 10:
+        asked = bounds_to_read(guard, BOUNDS, thrifty.evidence)
+        verdict = thrifty.check(cohort(canary, *asked), cohort(0.2, *asked))
+        assert verdict.verdict == whole.check(cohort(canary), cohort(0.2)).verdict
+    assert len(asked[1]) <= 3
 
 
 def test_advice_fits_where_the_limit_lies():
