@@ -14,7 +14,14 @@ from urllib.parse import urlsplit
 import redis
 from redis.backoff import NoBackoff
 from redis.connection import parse_url
-from redis.exceptions import MasterDownError, ReadOnlyError, ResponseError
+from redis.exceptions import (
+    AskError,
+    ClusterCrossSlotError,
+    ClusterDownError,
+    MasterDownError,
+    ReadOnlyError,
+    ResponseError,
+)
 from redis.retry import Retry
 
 from rollout_worker.sdk import urls
@@ -23,11 +30,16 @@ from rollout_worker.sdk.snapshot import SourceError
 TIMEOUT_SECONDS = 2.0
 _NEVER_CREATED_KEY = "rollout:flags:probe"
 _NO_SENTINEL = "Redis Sentinel is not supported: give an address that always leads to the primary"
+_NO_CLUSTER = "Redis Cluster is not supported: give the address of a standalone Redis"
 #: Replies that redis-py has no class for: a blocking command was ended by a failover, the disk has failed,
 #: or the server has too few replicas to accept writes.
 _CANNOT_SERVE = ("UNBLOCKED", "MISCONF", "NOREPLICAS")
 #: These size a pool or change the type of replies, and the URL is often shared with another program.
 _IGNORED_OPTIONS = ("max_connections", "timeout", "decode_responses", "retry_on_timeout", "retry_on_error")
+
+
+class ClusterRefused(ResponseError):
+    """The server is a node of a Redis Cluster, where neither Celery nor publishing works."""
 
 
 def connect(url: str) -> redis.Redis:
@@ -55,8 +67,13 @@ def describe(url: str) -> str:
 def require_primary(client: redis.Redis) -> None:
     """Raise RedisError unless the server accepts writes now. Nothing is written."""
     try:
+        client.exists(_NEVER_CREATED_KEY, f"{_NEVER_CREATED_KEY}2")  # a cluster keeps these two apart
         client.zadd(_NEVER_CREATED_KEY, {"probe": 0}, xx=True)
     except ResponseError as error:
+        if isinstance(error, ClusterCrossSlotError | ClusterDownError | AskError) or "cluster mode" in str(
+            error
+        ):
+            raise ClusterRefused(_NO_CLUSTER) from None
         if "unknown command" in str(error).lower():
             raise ResponseError(_NO_SENTINEL) from None
         raise
