@@ -26,12 +26,8 @@ def utf8(text: str) -> bytes:
     return text.encode("utf-8", "surrogatepass")
 
 
-def murmur3_prefix(salt: str) -> bytes:
-    return utf8(f"{salt}:")
-
-
 def _murmur3(flag_key: str, salt: str) -> Hasher:
-    prefix = murmur3_prefix(salt)
+    prefix = utf8(f"{salt}:")
     return lambda unit_id: mmh3_32_uintdigest(prefix + utf8(unit_id)) % 10_000
 
 

@@ -6,14 +6,15 @@ these fixed steps: what a flag says reaches it as variables, never as text.
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
-from mmh3 import mmh3_32_uintdigest
+import mmh3
 
-from rollout_worker.evaluator.bucketing import SCHEMES, murmur3_prefix, slice_of
+from rollout_worker.evaluator.bucketing import SCHEMES, slice_of
 from rollout_worker.evaluator.context import ID_ATTRIBUTES, Context, ReportBadId, attribute, unit_id
 from rollout_worker.evaluator.flag import Flag, Split
 from rollout_worker.evaluator.operators import OPERATORS
@@ -33,7 +34,10 @@ _RULE = """
 """
 _RULE_WITH_VALUES = """
     value = context.get(path_{n})
-    if not (value in values_{n} if type(value) is str else holds_{n}(context)):
+    if value.__class__ is str:
+        if value not in values_{n}:
+            return outside_audience
+    elif not holds_{n}(context):
         return outside_audience
 """
 _GROUPS = """
@@ -44,21 +48,16 @@ _GROUPS = """
         else:
             return split.decide(context, bucket_by)
 """
-_FIND_ID = """
-    unit = context.get(bucket_by or usual_id)
-    if type(unit) is not str or not unit:
-        unit = unit_id(context, bucket_by or own_bucket_by, report_bad_id)
-        if unit is None:
-            return no_id
-"""
-#: `bucket` for the default scheme, written out. Text with half a surrogate pair goes on to `_BUCKET`.
+#: `_BUCKET` for the default scheme and the usual kind of id, written out.
 _MURMUR3_BUCKET = """
-    try:
-        return inside if murmur3(prefix + unit.encode()) % 10_000 < threshold else outside
-    except UnicodeEncodeError:
-        pass
+    unit = context.get(bucket_by or usual_id)
+    if type(unit) is str and unit and unit.isascii():
+        return inside if murmur3(prefix + unit, 0, False) % 10_000 < threshold else outside
 """
 _BUCKET = """
+    unit = unit_id(context, bucket_by or own_bucket_by, report_bad_id)
+    if unit is None:
+        return no_id
     return inside if bucket(unit) < threshold else outside
 """
 
@@ -108,16 +107,14 @@ class CompiledSplit:
         on: Cohort = "on" if split.group == ramped else "excluded"
         off: Cohort = "off" if split.group == ramped else "excluded"
         everyone = split.percent == 100
-        self.steps = (
-            [_FIND_ID, _MURMUR3_BUCKET, _BUCKET] if flag.bucketing == "murmur3" else [_FIND_ID, _BUCKET]
-        )
+        self.steps = [_MURMUR3_BUCKET, _BUCKET] if flag.bucketing == "murmur3" else [_BUCKET]
         self.variables: dict[str, Any] = {
             "unit_id": unit_id,
             "report_bad_id": report_bad_id,
             "own_bucket_by": split.bucket_by,
-            "usual_id": split.bucket_by or ID_ATTRIBUTES[0],
-            "murmur3": mmh3_32_uintdigest,
-            "prefix": murmur3_prefix(split.salt),
+            "usual_id": sys.intern(split.bucket_by or ID_ATTRIBUTES[0]),
+            "murmur3": mmh3.hash,
+            "prefix": f"{split.salt}:",
             "bucket": self.bucket,
             "threshold": self.threshold,
             "inside": Decision(True, Reason.INSIDE_PERCENT, on, self),
@@ -190,7 +187,8 @@ def _tests(conditions: tuple[Condition, ...]) -> Tests:
 
 
 def _test(condition: Condition) -> Test:
-    path, test = condition.attr, OPERATORS[condition.op](condition.value)
+    # Interned, as the keys in an application's source are, so that a look-up compares no text.
+    path, test = sys.intern(condition.attr), OPERATORS[condition.op](condition.value)
 
     def holds(context: Context) -> bool:
         """A missing attribute matches no operator, the negative ones included."""

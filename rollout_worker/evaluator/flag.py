@@ -254,6 +254,9 @@ class Flag(Part):
             for group in self.groups
             if not group.match
         ]
+        conditions = (*self.rules, *(each for group in self.groups for each in group.match))
+        if any(each.op == "regex" and r"\C" in re.findall(r"\\.", each.value) for each in conditions):
+            warnings.append(r"the JavaScript SDK cannot read a pattern with \C, and has the flag off: use .")
         if self.bucketing == "sha256" and self.salt not in ("", f"{self.key}:v1"):
             warnings.append("sha256 bucketing ignores the salt")
         if self.bucketing == "java":

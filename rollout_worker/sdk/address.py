@@ -1,5 +1,6 @@
 """Finds the source to follow and the cache's path, in the arguments and the settings."""
 
+import hashlib
 import os
 import tomllib
 from collections.abc import Callable
@@ -80,4 +81,6 @@ def _http_name(url: str) -> str:
     if urls.is_ambiguous(url) or not urlsplit(url).hostname:
         raise SourceError(f"the URL is malformed: it needs a host, and {urls.ENCODE_THE_PASSWORD}")
     parts = urlsplit(url)
-    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2].lower()}"
+    origin, path = f"{parts.scheme}://{parts.netloc.rpartition('@')[2].lower()}", parts.path.rstrip("/")
+    # The path tells one server from another, but may be a secret.
+    return f"{origin} (path {hashlib.sha256(path.encode()).hexdigest()[:8]})" if path else origin

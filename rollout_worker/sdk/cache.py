@@ -28,6 +28,12 @@ class Cached(NamedTuple):
     snapshot: Snapshot
     source_name: str
     confirmed_at: float
+    #: False in files from the first releases, whose name for an HTTP source leaves out the path.
+    names_path: bool
+
+    def may_be_from(self, source_name: str) -> bool:
+        has_any_path = not self.names_path and source_name.startswith(f"{self.source_name} (path ")
+        return source_name == self.source_name or has_any_path
 
 
 class Cache:
@@ -42,8 +48,9 @@ class Cache:
     def load(self) -> Cached | None:
         try:
             with self._path.open("rb") as file:
-                source_name, _ = _parse_header(file.readline())
-                return Cached(Snapshot.from_json(file.read()), source_name, os.fstat(file.fileno()).st_mtime)
+                source_name, _, names_path = _parse_header(file.readline())
+                snapshot = Snapshot.from_json(file.read())
+                return Cached(snapshot, source_name, os.fstat(file.fileno()).st_mtime, names_path)
         except FileNotFoundError:
             return None
         except (OSError, SourceError) as error:
@@ -69,7 +76,7 @@ class Cache:
         with locked(self._path, LOCK_TIMEOUT_SECONDS):
             held = self._held_revision(source_name)
             if held < catalog.revision:
-                header = json.dumps({"source": source_name, "revision": catalog.revision})
+                header = json.dumps({"source": source_name, "revision": catalog.revision, "names_path": True})
                 replace_file(self._path, f"{header}\n{catalog.snapshot().to_json()}\n".encode())
             elif held > catalog.revision or confirmed_at <= self._path.stat().st_mtime:
                 return
@@ -78,18 +85,18 @@ class Cache:
     def _held_revision(self, source_name: str) -> int:
         """Return the file's revision, or 0 if it is missing, damaged or another source's."""
         with contextlib.suppress(FileNotFoundError, SourceError), self._path.open("rb") as file:
-            held_source, revision = _parse_header(file.readline())
+            held_source, revision, _ = _parse_header(file.readline())
             if not self._saved_revision:  # once: a damaged body under a sound header must be replaced too
                 Snapshot.from_json(file.read())
             return revision if held_source == source_name else 0
         return 0
 
 
-def _parse_header(line: bytes) -> tuple[str, int]:
+def _parse_header(line: bytes) -> tuple[str, int, bool]:
     with contextlib.suppress(ValueError, RecursionError):
         match json.loads(line):
-            case {"source": str(source_name), "revision": int(revision)}:
-                return source_name, revision
+            case {"source": str(source_name), "revision": int(revision), **rest}:
+                return source_name, revision, "names_path" in rest
     raise SourceError("what it holds is not a cache of flags")
 
 

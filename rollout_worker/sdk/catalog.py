@@ -41,28 +41,37 @@ class Catalog:
                     self._hold(key, self._compile(key, self._entries[key], None))
         return self._compiled.get(key)
 
+    def asked_for(self) -> list[str]:
+        """Return the keys that the application has asked for, the most recently changed first."""
+        entries = self._entries
+        asked = [(entry.revision, key) for key in self.deciders.copy() if (entry := entries.get(key))]
+        return [key for _, key in sorted(asked, reverse=True) if key not in self._overridden]
+
     def snapshot(self) -> Snapshot:
         with self._lock:
             return Snapshot(revision=self.revision, flags=dict(self._entries))
 
     def apply(self, snapshot: Snapshot) -> None:
         """Take whatever in the snapshot is newer than what is held."""
-        if snapshot.revision <= self.revision:
-            return
-        if snapshot.since > self.revision:
-            raise SourceError("it sent changes that skip some which this process has not seen")
-        newer = {
-            key: entry
-            for key, entry in snapshot.flags.items()
-            if key not in self._entries or entry.revision > self._entries[key].revision
-        }
-        self._store(newer, snapshot.revision)
+        with self._lock:  # a reader that is being replaced may still be at work
+            if snapshot.revision <= self.revision:
+                return
+            if snapshot.since > self.revision:
+                raise SourceError("it sent changes that skip some which this process has not seen")
+            newer = {
+                key: entry
+                for key, entry in snapshot.flags.items()
+                if key not in self._entries or entry.revision > self._entries[key].revision
+            }
+            self._store(newer, snapshot.revision)
+        self._announce(list(newer))
 
     def replace(self, snapshot: Snapshot) -> None:
         """Hold exactly this whole snapshot. It is for flags that come from the cache, or replace those."""
         gone = dict.fromkeys(self._entries.keys() - snapshot.flags.keys())
         different = {key: entry for key, entry in snapshot.flags.items() if entry != self._entries.get(key)}
         self._store(gone | different, snapshot.revision)
+        self._announce([*gone, *different])
 
     @contextlib.contextmanager
     def overriding(self, flag: Flag) -> Iterator[None]:
@@ -101,9 +110,11 @@ class Catalog:
                 else:
                     del self._entries[key]
             self.revision = revision
-        if entries:
+
+    def _announce(self, changed: list[str]) -> None:
+        if changed:
             for listener in tuple(self.listeners):
-                listener(list(entries))
+                listener(list(changed))
 
     def _hold(self, key: str, flag: CompiledFlag | None) -> None:
         if flag:

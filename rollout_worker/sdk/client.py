@@ -20,7 +20,6 @@ from rollout_worker.sdk.cache import Cache
 from rollout_worker.sdk.catalog import Catalog
 from rollout_worker.sdk.follower import Follower
 from rollout_worker.sdk.labels import SLICE_LABEL, label_name
-from rollout_worker.sdk.readers import in_uwsgi
 from rollout_worker.sdk.snapshot import SourceError
 from rollout_worker.sdk.updater import Updater, describe
 
@@ -36,6 +35,8 @@ class FlagClient:
 
     With no `url` it follows the ROLLOUT_ settings. It waits up to `wait` seconds for the first snapshot.
     `cache` is a file in which it keeps the last known flags, for a start while the source is down.
+    Once the process has been frozen for `refresh_after` seconds, the next evaluation waits for new flags,
+    for up to `refresh_wait` seconds.
     """
 
     def __init__(
@@ -45,10 +46,11 @@ class FlagClient:
         token: str | None = None,
         wait: float = 3.0,
         cache: str | os.PathLike[str] | None = None,
+        refresh_after: float = 1.0,
+        refresh_wait: float = 1.0,
     ) -> None:
         self._catalog = Catalog(partial(_log_bad_id, set()))
-        # A shortcut past `_find`, which uWSGI cannot take: there each evaluation must check the follower.
-        self._deciders = {} if in_uwsgi() else self._catalog.deciders
+        self._deciders = self._catalog.deciders  # a shortcut past `_find`
         self._logged_errors: set[type] = set()
         self._follower: Follower | None = None
         self._next_check = math.inf
@@ -57,7 +59,9 @@ class FlagClient:
         try:
             name, make_source = locate(url, token)
             if make_source:
-                self._follower = Follower(Updater(self._catalog, name, _open_cache(cache)), make_source)
+                updater = Updater(self._catalog, name, _open_cache(cache))
+                refresh = _seconds("refresh_after", refresh_after), _seconds("refresh_wait", refresh_wait)
+                self._follower = Follower(updater, make_source, *refresh)
         except Exception as error:
             self._bad_settings = describe(error)
             log.error("every flag is off, because there is nowhere to get them from: %s", self._bad_settings)
@@ -83,15 +87,14 @@ class FlagClient:
         self, key: str, context: Context | None = None, default: bool = False, bucket_by: str | None = None
     ) -> bool:
         """Return whether the user is in. `default` is for an unknown flag, or unreadable input."""
-        if context is None:
-            context = _NOBODY
         try:
-            return self._deciders[key](context, bucket_by).enabled
+            if monotonic() < self._next_check:
+                return self._deciders[key](context, bucket_by).enabled  # type: ignore[arg-type]
         except Exception:
-            pass  # the flag is not compiled yet, or the input is bad: both are dealt with below
+            pass  # the flag is not compiled yet, or the context is None or bad: all are dealt with below
         try:
             if flag := self._find(key):
-                return flag.decide(context, bucket_by).enabled
+                return flag.decide(_NOBODY if context is None else context, bucket_by).enabled
         except Exception as error:
             self._log_error(error)
         return default
@@ -195,6 +198,13 @@ class FlagClient:
                 type(error).__name__,
                 stack_info=True,
             )
+
+
+def _seconds(name: str, given: object) -> float:
+    if isinstance(given, int | float) and given >= 0:
+        return given
+    log.error("%s must be a number of seconds: taking 1", name)
+    return 1.0
 
 
 def _open_cache(given: str | os.PathLike[str] | None) -> Cache | None:

@@ -4,12 +4,14 @@ The file is one JSON document, laid out with one flag a line and the newest firs
 first line it already knows, and a writer copies the lines it does not change.
 """
 
+import contextlib
+import hashlib
 import json
 import os
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,6 +21,9 @@ from rollout_worker.sdk.source import Update, Updates
 
 POLL_SECONDS = 0.05
 LOCK_TIMEOUT_SECONDS = 5.0
+#: A client touches a marker beside the file this often for each flag that it reads.
+_MARK_EVERY_SECONDS = 1.0
+_MARK_LASTS_SECONDS = 3.0
 
 _HEAD = b'{"format":%d,"revision":%%d,"since":0,"flags":{\n' % FORMAT
 _HEAD_PATTERN = re.compile(re.escape(_HEAD).replace(b"%d", b"([0-9]+)"))
@@ -93,9 +98,31 @@ def _revision(file: BinaryIO) -> int | None:
     return int(head[1]) if whole else None
 
 
+def flags_being_read(path: Path) -> set[str]:
+    """Return the flags that running clients of this file have asked for."""
+    recent = time.time() - _MARK_LASTS_SECONDS
+    markers = [each for each in _markers_of(path).glob("*") if each.stat().st_mtime > recent]
+    return {each.read_text("utf-8", "replace") for each in markers}
+
+
+def _mark_as_read(path: Path, key: str) -> None:
+    marker = _markers_of(path) / hashlib.sha256(key.encode()).hexdigest()[:32]
+    if marker.exists() and marker.stat().st_size:
+        marker.touch()
+    else:
+        marker.parent.mkdir(exist_ok=True)
+        marker.write_text(key, "utf-8")
+
+
+def _markers_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.read")
+
+
 class FileSource:
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._asked_for: Sequence[str] = ()
+        self._mark_at = 0.0
 
     def updates(self, since: Callable[[], int], stop: threading.Event, *, wait: bool) -> Updates:
         seen, revision = None, 0
@@ -104,9 +131,17 @@ class FileSource:
             if signature != seen:
                 changes = read_snapshot(self._path, since())
                 seen, revision = signature, changes.revision if changes else 0
+            if self._asked_for and time.monotonic() >= self._mark_at:
+                self._mark_at = time.monotonic() + _MARK_EVERY_SECONDS
+                with contextlib.suppress(OSError):  # the application may have no right to write here
+                    for key in self._asked_for:
+                        _mark_as_read(self._path, key)
             yield Update(revision, changes)
             if wait:
                 stop.wait(POLL_SECONDS)
+
+    def report(self, keys: Sequence[str]) -> None:
+        self._asked_for = keys
 
     def interrupt(self) -> None:
         """Setting `stop` already ends the wait."""

@@ -1,4 +1,4 @@
-"""Keeps one reader going in each process that uses a client, through forks."""
+"""Keeps one reader going in each process that uses a client, through forks and freezes."""
 
 import logging
 import os
@@ -7,7 +7,7 @@ import time
 import weakref
 from collections.abc import Callable
 
-from rollout_worker.sdk.readers import WAIT_SECONDS, BeforeForkReader, Reader, reader_kind
+from rollout_worker.sdk.readers import BeforeForkReader, Reader, reader_kind
 from rollout_worker.sdk.source import Source
 from rollout_worker.sdk.updater import Updater
 
@@ -19,12 +19,16 @@ _running: "weakref.WeakSet[Follower]" = weakref.WeakSet()
 
 
 class Follower:
-    def __init__(self, updater: Updater, make_source: Callable[[], Source]) -> None:
+    def __init__(
+        self, updater: Updater, make_source: Callable[[], Source], refresh_after: float, refresh_wait: float
+    ) -> None:
         self.updater = updater
+        self._refresh_after, self._refresh_wait = refresh_after, refresh_wait
+        self._check_every = min(CHECK_EVERY_SECONDS, refresh_after)
         self._make_source = make_source
         self._reader = self._start_reader()
         self._stopped = False
-        self._next_check = time.monotonic() + CHECK_EVERY_SECONDS
+        self._next_check = time.monotonic() + self._check_every
         #: By process id, since a lock that was held at a fork is never released in the child.
         self._locks: dict[int, threading.RLock] = {}
         _running.add(self)
@@ -47,7 +51,8 @@ class Follower:
     def check(self) -> float:
         """Make sure that this process is following, and return the monotonic time to check again.
 
-        Evaluations call this, because uWSGI forks without running Python's hooks.
+        Evaluations call this, because uWSGI forks without running Python's hooks, and because after a freeze
+        they may run before any thread does.
         """
         if self._reader.is_reading_thread():  # an event handler or a log filter is evaluating a flag
             return 0.0
@@ -57,7 +62,7 @@ class Follower:
                     self._catch_up()
                 except Exception as error:  # such as a limit on threads
                     self.updater.fail(error)
-                self._next_check = time.monotonic() + CHECK_EVERY_SECONDS
+                self._next_check = time.monotonic() + self._check_every
             return self._next_check
 
     def stop(self) -> None:
@@ -79,19 +84,22 @@ class Follower:
         return reader_kind()(self.updater, self._make_source())
 
     def _catch_up(self) -> None:
-        """Let this process's reader catch up, or start one if the reader was inherited by a fork."""
+        """Let this process's reader catch up, or start another after a fork or a freeze."""
         if self._stopped:
             return
         # uWSGI without a master turns the process that loaded the application into its first worker.
         became_worker = isinstance(self._reader, BeforeForkReader) and reader_kind() is not BeforeForkReader
-        if self._reader.pid == os.getpid() and not became_worker:
+        if self._reader.pid != os.getpid() or became_worker:
+            self.updater.catalog.after_fork()
+            self.updater.load_cache()
+        elif self._reader.frozen_seconds() > self._refresh_after:
+            self._reader.stop()  # its connection may be dead, or hold an answer from long ago
+        else:
             self._reader.catch_up()
             return
-        # The parent's flags may be as old as the server, so wait for new ones before answering.
-        self.updater.catalog.after_fork()
-        self.updater.load_cache()
+        # The flags in memory may be of any age, so wait for new ones before answering.
         self._reader = self._start_reader()
-        self._reader.wait_for_answer(WAIT_SECONDS)
+        self._reader.wait_for_answer(min(self._refresh_wait, threading.TIMEOUT_MAX))
 
 
 def _restart_in_child() -> None:

@@ -7,8 +7,8 @@ import re
 import socket
 import threading
 import time
-from collections.abc import Callable
-from urllib.parse import unquote, urlsplit
+from collections.abc import Callable, Sequence
+from urllib.parse import quote, unquote, urlsplit
 
 from rollout_worker.sdk.snapshot import Snapshot, SourceError
 from rollout_worker.sdk.source import Update, Updates
@@ -21,6 +21,10 @@ LEAST_GAP_SECONDS = 0.5
 
 #: The server sends this header while it cannot read its database.
 STALE_HEADER = "Rollout-Flags-Stale"
+#: In this header a client names the flags that it reads, %-encoded and joined by commas.
+READ_HEADER = "Rollout-Flags-Read"
+#: Proxies refuse long headers.
+_LONGEST_HEADER = 4000
 
 _ADVICE = {401: ": set ROLLOUT_TOKEN or pass token=", 403: ": check the token", 404: ": check the URL"}
 
@@ -32,6 +36,8 @@ class HttpSource:
         self._url = urlsplit(url)
         self._headers = {"Accept": "application/json"}
         self._connection: http.client.HTTPConnection | None = None
+        self._reported: set[str] = set()
+        self._ask_again = False
         if token:
             self._headers["Authorization"] = f"Bearer {token.strip()}"
         elif self._url.username:
@@ -45,11 +51,27 @@ class HttpSource:
         with contextlib.closing(self._connection) as connection:
             while not stop.is_set():
                 began, before = time.monotonic(), since()
-                update = self._ask(connection, before, hold)
+                try:
+                    update = self._ask(connection, before, hold)
+                except (OSError, http.client.HTTPException):
+                    if not self._ask_again:
+                        raise
+                    self._ask_again = False
+                    connection.close()
+                    continue
                 yield update
                 if wait and (hold or update.problem) and since() == before:
                     stop.wait(began + LEAST_GAP_SECONDS - time.monotonic())
                 hold = HOLD_SECONDS if wait and not update.problem else 0
+
+    def report(self, keys: Sequence[str]) -> None:
+        """Name the flags in each request. For a new one, end the long poll, so that it is named at once."""
+        names = ",".join(quote(key, safe="") for key in keys)
+        self._headers = {**self._headers, READ_HEADER: f"{names},"[:_LONGEST_HEADER].rpartition(",")[0]}
+        if not self._reported.issuperset(keys):
+            self._reported.update(keys)
+            self._ask_again = self._connection is not None
+            self.interrupt()
 
     def interrupt(self) -> None:
         if self._connection and (open_socket := self._connection.sock):

@@ -5,7 +5,9 @@ import os
 import random
 import sys
 import threading
+from collections.abc import Callable
 
+from rollout_worker.sdk.freezes import TICK_SECONDS, FreezeWatch
 from rollout_worker.sdk.source import Source, Updates
 from rollout_worker.sdk.updater import Updater
 
@@ -42,7 +44,12 @@ class Reader:
         self._source = source
         self._stop = threading.Event()
         self._answered = threading.Event()
+        self._report()
         self._start_thread()
+
+    def frozen_seconds(self) -> float:
+        """Return for how long the process was frozen of late, if that has kept this reader from its work."""
+        return 0.0
 
     def wait_for_answer(self, timeout: float) -> bool:
         """Wait until the source has answered or failed once. Return whether it has."""
@@ -73,12 +80,38 @@ class Reader:
         self._thread = threading.Thread(target=self._run, name="rollout-flags", daemon=True)
         self._thread.start()
 
+    def _report(self) -> None:
+        self._source.report(self._updater.catalog.asked_for())
+
     def _run(self) -> None:
         raise NotImplementedError
 
 
 class BackgroundReader(Reader):
-    """Keeps a thread that waits for changes."""
+    """Keeps a thread that waits for changes, and another that notices freezes and newly read flags."""
+
+    def __init__(self, updater: Updater, source: Source) -> None:
+        self._freezes = FreezeWatch()
+        super().__init__(updater, source)
+        self._ticker = self._spawn(self._tick)
+
+    def frozen_seconds(self) -> float:
+        self._freezes.tick()
+        return self._freezes.frozen_seconds
+
+    def join(self) -> None:
+        self._ticker.join(1)
+        super().join()
+
+    def _spawn(self, work: Callable[[], None]) -> threading.Thread:
+        thread = threading.Thread(target=work, name="rollout-flags-ticker", daemon=True)
+        thread.start()
+        return thread
+
+    def _tick(self) -> None:
+        while not self._stop.wait(TICK_SECONDS):
+            self._freezes.tick()
+            self._report()
 
     def _run(self) -> None:
         pause, jitter = FIRST_RETRY_SECONDS, random.Random()
@@ -108,9 +141,14 @@ class GreenletReader(BackgroundReader):
 
     def discard_in_child(self) -> None:
         sys.modules["gevent"].kill(self._thread)
+        sys.modules["gevent"].kill(self._ticker)
+
+    def _spawn(self, work: Callable[[], None]) -> threading.Thread:
+        greenlet: threading.Thread = sys.modules["gevent"].spawn(work)
+        return greenlet
 
     def _start_thread(self) -> None:
-        self._thread = sys.modules["gevent"].spawn(self._run)
+        self._thread = self._spawn(self._run)
 
 
 class OnDemandReader(Reader):
@@ -123,6 +161,7 @@ class OnDemandReader(Reader):
     _updates: Updates | None = None
 
     def catch_up(self) -> None:
+        self._report()
         was_slow = self._thread.is_alive()
         self._thread.join(FAILING_WAIT_SECONDS)
         if not self._thread.is_alive():

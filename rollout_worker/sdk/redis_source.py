@@ -6,7 +6,7 @@ A message on the channel only says "look now", so one that is lost, repeated or 
 import contextlib
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import redis
@@ -20,6 +20,8 @@ from rollout_worker.sdk.source import Update, Updates
 ENTRIES = f"rollout:flags:{FORMAT}:entries"
 INDEX = f"rollout:flags:{FORMAT}:index"
 CHANNEL = f"rollout:flags:{FORMAT}:changed"
+#: A client shows that it reads a flag by subscribing to this, then DATABASE:KEY. It needs no right to write.
+_READ_CHANNEL = f"rollout:flags:{FORMAT}:read:"
 #: In both keys, and never a flag's key. The hash keeps the snapshot's revision under it.
 _REVISION = "/revision"
 
@@ -68,6 +70,17 @@ def publish(client: redis.Redis, snapshot: Snapshot) -> bool:
     return bool(client.eval(_PUBLISH, 2, ENTRIES, INDEX, *arguments))
 
 
+def flags_being_read(client: redis.Redis) -> set[str]:
+    """Return the flags that the clients of this server have asked for."""
+    channels: Any = client.pubsub_channels(f"{_READ_CHANNEL}{_database_of(client)}:*")
+    return {channel.decode(errors="replace").split(":", 5)[5] for channel in channels}
+
+
+def _database_of(client: redis.Redis) -> int:
+    """Return the database's number, since all databases share the channels."""
+    return int(client.connection_pool.connection_kwargs.get("db", 0))
+
+
 def fetch(client: redis.Redis, since: int = 0) -> Snapshot | None:
     """Return what changed after `since`, or None. It needs no scripting and no right to write."""
     return _read_update(client, since).changes
@@ -96,6 +109,7 @@ def _read_update(client: redis.Redis, since: int) -> Update:
 class RedisSource:
     def __init__(self, url: str) -> None:
         self._url = url
+        self._asked_for: Sequence[str] = ()
 
     def updates(self, since: Callable[[], int], stop: threading.Event, *, wait: bool) -> Updates:
         with connect(self._url) as client, client.pubsub() as channel:
@@ -103,7 +117,11 @@ class RedisSource:
             if wait:
                 # Its confirmation is a message too, so a change made before it took effect is still fetched.
                 channel.subscribe(CHANNEL)
+            reported: set[str] = set()
             while not stop.is_set():
+                if new := set(self._asked_for) - reported:
+                    reported |= new
+                    channel.subscribe(*(f"{_READ_CHANNEL}{_database_of(client)}:{key}" for key in new))
                 update = _read_update(client, since())
                 try:
                     watch.check()
@@ -114,6 +132,9 @@ class RedisSource:
                 if wait:
                     with contextlib.suppress(NoPermissionError):  # a user barred from the channel just polls
                         _wait(channel, stop)
+
+    def report(self, keys: Sequence[str]) -> None:
+        self._asked_for = keys
 
     def interrupt(self) -> None:
         """Do nothing: the wait looks at `stop` ten times a second."""

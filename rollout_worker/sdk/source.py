@@ -1,7 +1,7 @@
 """What the SDK needs from a place that has flags."""
 
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, Protocol
 
 from rollout_worker.sdk.snapshot import Snapshot
@@ -26,6 +26,12 @@ class Source(Protocol):
         """Connect, and yield what changed after `since()`, until `stop` is set or something raises.
 
         The first update comes at once. With `wait`, each later one comes after a change or a pause.
+        """
+
+    def report(self, keys: Sequence[str]) -> None:
+        """Have `updates` make it known, as best it can, that the application reads these flags.
+
+        Called often, from another thread, and must not wait.
         """
 
     def interrupt(self) -> None:

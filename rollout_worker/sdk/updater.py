@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from rollout_worker.sdk.cache import Cache
 from rollout_worker.sdk.catalog import Catalog
-from rollout_worker.sdk.snapshot import SourceError
+from rollout_worker.sdk.snapshot import Snapshot, SourceError
 from rollout_worker.sdk.source import Update
 
 log = logging.getLogger("rollout_worker.sdk")
@@ -39,20 +39,25 @@ class Updater:
         return self.catalog.revision if self._cached_from is None else 0
 
     def load_cache(self) -> None:
-        """Take the cached flags, if they are newer than those in memory."""
+        """Take the cached flags, if they are this source's and newer than those in memory."""
         cached = self._cache.load() if self._cache else None
         if cached is None or cached.snapshot.revision <= self.catalog.revision:
             return
-        if not self.catalog.revision or cached.source_name == self.source_name:
+        if not cached.may_be_from(self.source_name):
+            log.warning("ignoring the cached flags, which are from another source: %s", cached.source_name)
+        elif not self.catalog.revision or cached.source_name == self.source_name:
             self.catalog.replace(cached.snapshot)
             self._cached_from, self._confirmed_at = cached.source_name, cached.confirmed_at
 
     def take(self, update: Update) -> None:
         """Apply a source's update to the catalog and the cache, and note whether it confirms the flags."""
-        if update.changes and update.changes.revision:
+        if self._cached_from not in (None, self.source_name):  # they may be another server's: keep none
+            self.catalog.replace(update.changes or Snapshot(revision=0, flags={}))
+            self._cached_from, self._confirmed_at = None, -math.inf
+        elif update.changes and update.changes.revision:
             if self._cached_from is None:
                 self.catalog.apply(update.changes)
-            elif self._cached_from != self.source_name or update.revision >= self.catalog.revision:
+            elif update.revision >= self.catalog.revision:
                 self.catalog.replace(update.changes)
             self._cached_from = None
         problem = update.problem

@@ -41,6 +41,9 @@ class _File:
     def send(self, snapshot: Snapshot) -> bool:
         return file_source.write_snapshot(self._path, snapshot)
 
+    def flags_being_read(self) -> set[str]:
+        return file_source.flags_being_read(self._path)
+
     def token(self) -> str | None:
         return self._token_path.read_text(errors="replace") if self._token_path.exists() else None
 
@@ -104,6 +107,13 @@ class Publisher:
                 if before.name:
                     reason = f"flags are now published to {self._place.name}, instead of {before.name}"
                     audit.append(change, "flags_moved", actor, reason)
+
+    def flags_being_read(self) -> set[str]:
+        """Return the flags that applications show they are reading here; none if that cannot be asked."""
+        try:
+            return self._place.flags_being_read()
+        except self._place.errors:
+            return set()
 
     def close(self) -> None:
         self._place.close()

@@ -30,6 +30,9 @@ class RedisPlace:
     def send(self, snapshot: Snapshot) -> bool:
         return redis_source.publish(self._client, snapshot)
 
+    def flags_being_read(self) -> set[str]:
+        return redis_source.flags_being_read(self._client)
+
     def token(self) -> str | None:
         token = self._client.get(_TOKEN_KEY)
         return token.decode(errors="replace") if isinstance(token, bytes) else None

@@ -1,3 +1,4 @@
+import json
 import math
 import os
 import time
@@ -149,3 +150,35 @@ def test_the_exported_age_is_infinite_without_flags_and_grows_when_the_source_lo
     wait_for(lambda: "it holds no flags" in caplog.text)
     wait_for(lambda: registry.get_sample_value("rollout_flags_age_seconds") > 1)
     assert flags.enabled("checkout", USER)
+
+
+@pytest.mark.parametrize("is_released_format", [False, True])
+def test_a_move_from_staging_to_prod_takes_prods_flags_though_they_are_older(
+    source, cache, is_released_format
+):
+    def reason_at(path):
+        with FlagClient(source.url + path, cache=cache, wait=60) as flags:
+            return flags.details("checkout", USER).reason
+
+    source.put()
+    assert reason_at("/staging") == "inside_percent"
+    if is_released_format:  # it does not name the path, so it has to serve whichever is asked for
+        header = json.dumps({"source": source.url, "revision": source.revision})
+        cache.write_text(f"{header}\n{cache.read_text().splitlines()[1]}\n")
+    source.answer = DOWN
+    assert reason_at("/staging/") == "inside_percent"
+    assert reason_at("/prod") == ("inside_percent" if is_released_format else "unknown_flag")
+    source.answer, source.revision, source.entries = None, 0, {}
+    assert reason_at("/prod") == "unknown_flag"
+    source.put(percent=0)
+    assert reason_at("/prod") == "outside_percent"
+    source.answer = DOWN
+    assert reason_at("/prod") == "outside_percent"
+
+
+def test_another_hosts_cache_is_not_used_while_this_one_is_down(source, cache, caplog):
+    start(source, cache)
+    with OverHttp() as other:
+        other.answer = DOWN
+        assert not start(other, cache).enabled("checkout", USER)
+    assert "from another source" in caplog.text

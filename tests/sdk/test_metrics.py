@@ -1,5 +1,9 @@
+import asyncio
 import contextlib
+import json
+import socket
 import threading
+import time
 from http import HTTPStatus
 
 import fastapi
@@ -21,19 +25,35 @@ def fail():
     raise RuntimeError("the new path is broken")
 
 
+def quiet_stream(during):
+    yield b"data: 1\n\n"
+    during()
+
+
+def read_upload(environ):
+    """As Django does it, where half a body ends in a 500."""
+    return json.loads(environ["wsgi.input"].read(int(environ["CONTENT_LENGTH"])))
+
+
 def breaking_stream():
     yield b"so far so good"
     fail()
 
 
 @contextlib.contextmanager
-def with_fastapi(metrics, during):
+def with_fastapi(metrics, during, threaded=True):
     app = fastapi.FastAPI()
     app.add_middleware(
         ASGIMiddleware, metrics=metrics, context=lambda scope: {"id": fastapi.Request(scope).headers["user"]}
     )
     app.get("/")(lambda: during() or "fine")
     app.get("/stream")(lambda: StreamingResponse(breaking_stream()))
+    app.get("/events")(lambda: StreamingResponse(quiet_stream(during), media_type="text/event-stream"))
+
+    @app.post("/")
+    async def upload(request: fastapi.Request):
+        return await request.json()
+
     server = uvicorn.Server(uvicorn.Config(app, host="127.0.0.1", port=0, log_config=None, lifespan="on"))
     thread = threading.Thread(target=server.run)
     thread.start()
@@ -46,13 +66,17 @@ def with_fastapi(metrics, during):
 
 
 @contextlib.contextmanager
-def with_flask(metrics, during):
+def with_flask(metrics, during, threaded=False):
     app = flask.Flask(__name__)
     app.config["PROPAGATE_EXCEPTIONS"] = True
     app.wsgi_app = WSGIMiddleware(app.wsgi_app, metrics, lambda environ: {"id": environ["HTTP_USER"]})
     app.get("/", endpoint="index")(lambda: during() or "fine")
     app.get("/stream")(breaking_stream)
-    server = werkzeug.serving.make_server("127.0.0.1", 0, app)
+    app.get("/events", endpoint="events")(
+        lambda: (quiet_stream(during), {"Content-Type": "text/event-stream"})
+    )
+    app.post("/", endpoint="upload")(lambda: read_upload(flask.request.environ))
+    server = werkzeug.serving.make_server("127.0.0.1", 0, app, threaded=threaded)
     thread = threading.Thread(target=server.serve_forever, args=[0.01])
     thread.start()
     try:
@@ -129,3 +153,69 @@ def test_work_outside_a_web_framework_can_be_tracked(flags, put, registry):
     with pytest.raises(RuntimeError), metrics.track({"id": "u"}):
         fail()
     assert counted(registry) == {"502 on": 1, "500 on": 1}
+
+
+def begin(port, request):
+    connection = socket.create_connection(("127.0.0.1", port), timeout=60)
+    connection.sendall(request.replace("\n", " HTTP/1.1\r\nHost: shop\r\nuser: u\r\n", 1).encode())
+    return connection
+
+
+@pytest.mark.parametrize("serving", [with_fastapi, with_flask])
+def test_users_who_hang_up_in_mid_upload_are_no_server_errors(serving, flags, put, registry):
+    put(KEY)
+    with serving(RequestMetrics(flags, KEY, registry=registry), None) as port:
+        for _ in range(20):
+            begin(port, 'POST /\nContent-Length: 999\r\n\r\n{"a":').close()
+        for body in ("{}", "{"):  # a whole body on which the application fails is its fault
+            requests.post(f"http://127.0.0.1:{port}", body, headers={"user": "u"}, timeout=60)
+        wait_for(lambda: sum(counted(registry).values()) == 22)
+    assert counted(registry) == {"499 on": 20, "200 on": 1, "500 on": 1}
+
+
+@pytest.mark.parametrize("serving", [with_fastapi, with_flask])
+def test_a_handler_that_hangs_is_counted_once_unlike_a_quiet_stream_or_a_slow_upload(
+    serving, flags, put, registry
+):
+    put(KEY)
+    metrics, released = RequestMetrics(flags, KEY, registry=registry, hung_after=1), threading.Event()
+    with serving(metrics, lambda: released.wait(120) and None, threaded=True) as port:
+        with (
+            begin(port, "GET /events\n\r\n") as events,
+            begin(port, "POST /\nContent-Length: 2\r\n\r\n{") as slow,
+        ):
+            events.recv(1)
+            begin(port, "GET /\n\r\n").close()
+            wait_for(lambda: counted(registry))
+            time.sleep(0.5)
+            while_hung = counted(registry)
+            released.set()
+            slow.sendall(b"}")
+            wait_for(lambda: sum(counted(registry).values()) == 3)
+        assert while_hung == {"504 on": 1}
+    assert counted(registry) == {"504 on": 1, "200 on": 2}
+    assert counted(registry, "http_request_duration_seconds_sum")["on"] >= 1
+
+
+@pytest.mark.parametrize(
+    ("ending", "code"), [(None, 499), (asyncio.CancelledError, 499), (RuntimeError, 500)]
+)
+def test_once_its_client_has_left_only_an_exception_is_the_applications_fault(
+    flags, put, registry, ending, code
+):
+    put(KEY)
+    messages = [{"type": "http.disconnect"}, {"type": "http.request"}]
+
+    async def receive():
+        return messages.pop()
+
+    async def app(scope, receive, send):
+        while (await receive())["type"] != "http.disconnect":
+            pass
+        if ending:
+            raise ending
+
+    middleware = ASGIMiddleware(app, RequestMetrics(flags, KEY, registry=registry), lambda _: {"id": "u"})
+    with contextlib.suppress(asyncio.CancelledError, RuntimeError, StopIteration):
+        middleware({"type": "http", "path": "/"}, receive, None).send(None)
+    assert counted(registry) == {f"{code} on": 1}

@@ -1,0 +1,180 @@
+"""Follows one request from its start until it ends or hangs, and decides which code it counts under."""
+
+import math
+import time
+from collections.abc import Awaitable, Callable, Iterable, Iterator, MutableMapping, Sequence
+from typing import Any, Self
+
+from rollout_worker.sdk.hangs import HangWatch
+from rollout_worker.sdk.series import HttpSeries, Placement, SlicedSeries
+
+#: The codes recorded when a client left before it was answered, as in nginx, and for a request that hangs.
+_CLIENT_LEFT, _HUNG = 499, 504
+
+Message = MutableMapping[str, Any]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
+
+
+class TrackedRequest:
+    """Times one request in a `with` block. Set `code` before it ends; an exception makes it 500."""
+
+    def __init__(
+        self, series: Sequence[HttpSeries | SlicedSeries], placements: Sequence[Placement], hangs: HangWatch
+    ) -> None:
+        self.code: int | str = 200
+        self._series, self._hung_after = series, hangs.hung_after
+        self._placements = placements
+        self._began = time.perf_counter()
+        self._hung_at = self._began + self._hung_after
+        self._is_event_stream = False
+        #: Whether the client left in mid-upload. What the application makes of half a body is no fault.
+        self._upload_broken = False
+        self._in_flight = hangs.add(self, self._record_if_hung)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._record(500 if kind else None)
+
+    def _wait_for_client(self) -> None:
+        """Stop the clock for hanging, since a slow upload or download is not the application's doing."""
+        self._hung_at = math.inf
+
+    def _note_progress(self) -> None:
+        silence_allowed = math.inf if self._is_event_stream else self._hung_after
+        self._hung_at = time.perf_counter() + silence_allowed
+
+    def _record_if_hung(self) -> None:
+        if time.perf_counter() >= self._hung_at:
+            self._record(_HUNG)
+
+    def _record(self, code: int | str | None = None) -> None:
+        """Count the request, unless that has been done."""
+        if self._in_flight.pop(self, None):
+            seconds = time.perf_counter() - self._began
+            code = _CLIENT_LEFT if self._upload_broken else code or self.code
+            for series in self._series:
+                series.record(self._placements, code if isinstance(code, str) else f"{code:d}", seconds)
+
+
+class AsgiExchange:
+    """Watches the messages of one ASGI request, to record it when it ends."""
+
+    def __init__(self, request: TrackedRequest, receive: Receive, send: Send) -> None:
+        self._request, self._receive, self._send = request, receive, send
+        self._uploaded = self._answered = self._client_left = False
+
+    async def receive(self) -> Message:
+        is_upload = not self._uploaded and not self._answered
+        if is_upload:
+            self._request._wait_for_client()
+        try:
+            message = await self._receive()
+        finally:
+            if is_upload:
+                self._request._note_progress()
+        if message["type"] == "http.disconnect":
+            self._client_left = True
+            self._request._upload_broken |= is_upload
+        elif not message.get("more_body"):
+            self._uploaded = True
+        return message
+
+    async def send(self, message: Message) -> None:
+        request = self._request
+        if message["type"] == "http.response.start":
+            request.code, self._answered = message["status"], True
+            message["headers"] = headers = list(message.get("headers", ()))
+            request._is_event_stream = any(value.startswith(b"text/event-stream") for _, value in headers)
+        request._wait_for_client()
+        try:
+            await self._send(message)
+        except OSError:  # how some servers say that the client has left
+            request._record()
+            raise
+        finally:
+            request._note_progress()
+        if message["type"] == "http.response.body" and not message.get("more_body"):
+            request._record()  # background tasks run after this, and the user does not wait for them
+
+    def end(self, error: BaseException | None) -> None:
+        if self._client_left and not isinstance(error, Exception):  # it returned, or was cancelled
+            self._request._record(None if self._answered else _CLIENT_LEFT)
+        else:  # with no response from the application, the server answers 500
+            self._request._record(None if self._answered and error is None else 500)
+
+
+class WsgiUpload:
+    """Wraps a WSGI request body, to notice that the client left before it had sent it all."""
+
+    def __init__(self, stream: Any, length: int, request: TrackedRequest) -> None:
+        self._stream, self._unread, self._request = stream, length, request
+
+    def read(self, *size: int | None) -> bytes:
+        return self._watch(self._stream.read, size, is_line=False)
+
+    def readline(self, *size: int | None) -> bytes:
+        return self._watch(self._stream.readline, size, is_line=True)
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def readlines(self, *_: int) -> list[bytes]:
+        return list(self)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self
+
+    def __next__(self) -> bytes:
+        return next(iter(self.readline, b""))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def _watch(self, read: Callable[..., bytes], size: tuple[int | None, ...], *, is_line: bool) -> bytes:
+        request = self._request
+        request._wait_for_client()
+        try:
+            data = read(*size)
+        except OSError:
+            request._upload_broken = True
+            raise
+        finally:
+            request._note_progress()
+        self._unread -= len(data)
+        wanted = self._unread + len(data) if not size or size[0] is None or size[0] < 0 else size[0]
+        ended = len(data) < wanted and not (is_line and data.endswith(b"\n"))
+        request._upload_broken |= ended and self._unread > 0
+        return data
+
+
+class WsgiBody:
+    """Wraps a WSGI response body, to record the request when it ends.
+
+    A request lasts until its body has been sent or the client has left, and may fail on the way.
+    """
+
+    def __init__(self, body: Iterable[bytes], request: TrackedRequest) -> None:
+        self._body, self._chunks, self._request = body, iter(body), request
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self
+
+    def __next__(self) -> bytes:
+        self._request._note_progress()
+        try:
+            chunk = next(self._chunks)
+        except BaseException as error:
+            self._request._record(None if isinstance(error, StopIteration) else 500)
+            raise
+        self._request._wait_for_client()
+        return chunk
+
+    def close(self) -> None:
+        self._request._record()
+        if hasattr(self._body, "close"):
+            self._body.close()
