@@ -6,15 +6,16 @@ export DO_NOT_TRACK := 1
 unexport PYTHONDONTWRITEBYTECODE
 PIP := .venv/bin/python -m pip --disable-pip-version-check install --quiet --constraint constraints.txt
 RUNS ?= 200
+JS := sdk-js/node_modules/.installed
 QUICK_TESTS := $(addprefix tests/,engine evaluator files guards notify schedule test_*.py) \
 	$(patsubst %,tests/sdk/test_%.py,address cache catalog client file_source ids openfeature override slices)
 
-.PHONY: demo test quick lint faults bench-decisions bench-evaluation bench-fleet servers
+.PHONY: demo test quick lint js faults bench-decisions bench-evaluation bench-fleet servers
 
 demo: .venv/installed
 	.venv/bin/rollout demo
 
-test: lint servers
+test: lint js servers
 	.venv/bin/pytest -n 3 --dist worksteal
 
 # The tests of the folders that hold mostly pure logic, without those among them that start a server.
@@ -27,6 +28,11 @@ lint: .venv/installed-dev
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+# The JavaScript SDK: its linter, its type checker and its tests.
+js: $(JS)
+	sdk-js/node_modules/.bin/biome check --error-on-warnings
+	npm --prefix sdk-js test
+
 faults: .venv/installed-dev servers
 	.venv/bin/python -m tests.faults --runs $(RUNS)
 	.venv/bin/python -m tests.stateful --steps 100000
@@ -34,7 +40,8 @@ faults: .venv/installed-dev servers
 bench-decisions: .venv/installed-dev
 	.venv/bin/python -m benchmarks.decisions $(ARGS)
 
-bench-evaluation: .venv/installed-dev
+bench-evaluation: .venv/installed-dev $(JS)
+	sdk-js/node_modules/.bin/tsc --project sdk-js
 	.venv/bin/python -m benchmarks.evaluation $(ARGS)
 
 bench-fleet: .venv/installed-dev servers
@@ -46,6 +53,12 @@ servers:
 	@command -v prometheus >/dev/null || scripts/install-packages.sh prometheus
 	@command -v npm >/dev/null || scripts/install-packages.sh npm
 	@scripts/install-unleash.sh
+
+$(JS): sdk-js/package.json
+	@command -v npm >/dev/null || scripts/install-packages.sh npm
+	@node -e 'if (parseInt(process.versions.node) < 20) throw "the JavaScript SDK needs Node 20 or later"'
+	cd sdk-js && npm install --ignore-scripts --include=dev --loglevel=error
+	@touch $@
 
 .venv/bin/pip:
 	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || scripts/install-packages.sh python3-venv

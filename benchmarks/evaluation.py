@@ -1,8 +1,9 @@
-"""How long one flag evaluation takes, beside other Python SDKs: `make bench-evaluation`.
+"""How long one flag evaluation takes, beside other SDKs in Python and in JavaScript: `make bench-evaluation`.
 
 One flag, one rule, 25%, 20,000 ids, the context built inside the loop. We go through the public
 `FlagClient.enabled` with its background thread running. The peers go through their offline evaluators,
-which skips whatever their clients add for locks, hooks and events. Exits 1 if the target is missed.
+which skips whatever their clients add for locks, hooks and events. evaluation.mjs does the same in Node.
+Exits 1 if a target is missed.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import os
 import platform
 import random
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
@@ -40,10 +42,12 @@ from rollout_worker.evaluator.flag import Flag
 from rollout_worker.sdk import FlagClient
 from rollout_worker.sdk.file_source import write_snapshot
 from rollout_worker.sdk.snapshot import Entry, Snapshot
+from tests.sdk.sources import OverHttp
 
 KEY = "checkout-v2"
 COUNTRIES = ["US", "CA"]
-TARGET = 5
+TARGET, JAVASCRIPT_TARGET = 5, 2
+RULE = {"attr": "country", "op": "in", "value": COUNTRIES}
 #: Ids in one turn. With long turns, only the quickest contestant would fit into a quiet spell of the machine.
 TURN = 1_000
 OURS = "rollout-worker"
@@ -201,8 +205,7 @@ PEERS = {
 @contextlib.contextmanager
 def contestants():
     """By name, a function of the ids and their country that counts those who have the feature."""
-    rule = {"attr": "country", "op": "in", "value": COUNTRIES}
-    flag = Flag.model_validate({"key": KEY, "rules": [rule], "percent": 25})
+    flag = Flag.model_validate({"key": KEY, "rules": [RULE], "percent": 25})
     snapshot = Snapshot(revision=1, flags={KEY: Entry(revision=1, flag=flag.document())})
     with tempfile.TemporaryDirectory() as folder:
         write_snapshot(Path(folder) / home.SNAPSHOT_FILE, snapshot)
@@ -215,9 +218,7 @@ def contestants():
 def measure(runs, ids, rounds):
     """Microseconds of this process's CPU for each call. In a round, everyone evaluates every id."""
     shares = {name: run(ids, "US") / len(ids) for name, run in runs.items()}  # also the warm-up
-    for name, share in shares.items():
-        if abs(share - 0.25) > 5 * (0.25 * 0.75 / len(ids)) ** 0.5:
-            sys.exit(f"{name} enabled {share:.1%} of the ids, so it is not evaluating the same flag")
+    require_a_quarter(shares, len(ids))
     times = {name: [0.0] * rounds for name in runs}
     turns = [ids[at : at + TURN] for at in range(0, len(ids), TURN)]
     for number, turn, name in itertools.product(range(rounds), turns, runs):
@@ -227,22 +228,55 @@ def measure(runs, ids, rounds):
     return shares, times
 
 
+def measure_javascript(ids, rounds):
+    """What evaluation.mjs measures, with the flag served to it over HTTP."""
+    with OverHttp() as source:
+        source.put(KEY, rules=[RULE], percent=25)
+        given = json.dumps({"url": source.url, "ids": ids, "rounds": rounds})
+        script = Path(__file__).with_suffix(".mjs")
+        done = subprocess.run(["node", script], input=given, stdout=subprocess.PIPE, text=True, check=True)
+    measured = json.loads(done.stdout)
+    require_a_quarter(measured["shares"], len(ids))
+    if any(measured["outsiders"].values()):
+        sys.exit(f"a contestant does not apply the rule: {measured['outsiders']}")
+    return measured
+
+
+def require_a_quarter(shares, count):
+    for name, share in shares.items():
+        if abs(share - 0.25) > 5 * (0.25 * 0.75 / count) ** 0.5:
+            sys.exit(f"{name} enabled {share:.1%} of the ids, so it is not evaluating the same flag")
+
+
 def report(shares, times):
+    versions = {name: version(name) for name in PEERS}
+    return report_on(f"Python {platform.python_version()}", shares, times, versions, TARGET)
+
+
+def report_javascript(measured):
+    pinned = json.loads((Path(__file__).parents[1] / "sdk-js/package.json").read_text())["devDependencies"]
+    versions = {name: pinned[name] for name in measured["times"] if name != OURS}
+    return report_on(
+        f"Node {measured['node']}", measured["shares"], measured["times"], versions, JAVASCRIPT_TARGET
+    )
+
+
+def report_on(language, shares, times, peer_versions, target):
     """Whether the target is met. Other work on the machine only slows a round, so the best one counts."""
     best = {name: min(each) for name, each in times.items()}
-    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
-    print(f"{'microseconds a call':34}{'best':>8}{'median':>8}{'enabled':>9}{'vs ours':>9}")
+    print(f"{language}, {platform.machine()}, {os.cpu_count()} cores")
+    print(f"{'microseconds a call':38}{'best':>8}{'median':>8}{'enabled':>9}{'vs ours':>9}")
     for name in sorted(best, key=best.get):
-        title = f"{name} {version(name)}" if name in PEERS else name
+        title = f"{name} {peer_versions.get(name, '')}"
         median, ratio = statistics.median(times[name]), best[name] / best[OURS]
-        print(f"{title:34}{best[name]:8.2f}{median:8.2f}{shares[name]:9.1%}{ratio:8.1f}x")
-    fastest = min(PEERS, key=best.get)
+        print(f"{title:38}{best[name]:8.3f}{median:8.3f}{shares[name]:9.1%}{ratio:8.1f}x")
+    fastest = min(peer_versions, key=best.get)
     lead = best[fastest] / best[OURS]
-    print(f"{lead:.2f} times as fast as {fastest}; target {TARGET}: {'met' if lead >= TARGET else 'MISSED'}")
+    print(f"{lead:.2f} times as fast as {fastest}; target {target}: {'met' if lead >= target else 'MISSED'}")
     # Within a round everyone meets the same load, so these show how much a busy machine moves the ratio.
     ratios = sorted(theirs / mine for theirs, mine in zip(times[fastest], times[OURS], strict=True))
     print(f"within a round: median {statistics.median(ratios):.2f}, from {ratios[0]:.2f} to {ratios[-1]:.2f}")
-    return lead >= TARGET
+    return lead >= target
 
 
 def seeded_ids(seed, count=20_000):
@@ -256,7 +290,10 @@ def main():
     options = parser.parse_args()
     with contestants() as runs:
         shares, times = measure(runs, seeded_ids(options.seed), options.rounds)
-    return 0 if report(shares, times) else 1
+    met = report(shares, times)
+    print()
+    met &= report_javascript(measure_javascript(seeded_ids(options.seed), options.rounds))
+    return 0 if met else 1
 
 
 if __name__ == "__main__":

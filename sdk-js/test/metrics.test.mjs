@@ -1,0 +1,140 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { connect } from "node:net";
+import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
+import express from "express";
+import Fastify from "fastify";
+import { Counter, Registry } from "prom-client";
+import { expressMiddleware, fastifyHook, RequestMetrics } from "rollout-worker-sdk/metrics";
+import { Server, USER, waitFor } from "./support.mjs";
+
+const user = (request) => ({ user_id: request.headers.user.trim() });
+
+/** Each serves `handle(raw response)` at /, which gives a body or throws. */
+const FRAMEWORKS = {
+  async Express(metrics, handle) {
+    const app = express().set("env", "test").use(expressMiddleware(metrics, user), express.json());
+    const server = app.all("/", async (_, response) => response.send(await handle(response))).listen(0, "127.0.0.1");
+    await once(server, "listening");
+    return server;
+  },
+  async Fastify(metrics, handle) {
+    const app = Fastify().addHook("onRequest", fastifyHook(metrics, user));
+    app.all("/", (_, reply) => handle(reply.raw));
+    await app.listen({ host: "127.0.0.1", port: 0 });
+    return app.server;
+  },
+};
+
+for (const [name, serve] of Object.entries(FRAMEWORKS)) {
+  async function shop(t, handle, options) {
+    const [source, registry] = [(await Server.start(t)).put(), new Registry()];
+    const flags = await source.client();
+    const server = await serve(new RequestMetrics(flags, "checkout", { registry, ...options }), handle);
+    t.after(() => server.close().closeAllConnections());
+    const { port } = server.address();
+    return {
+      source,
+      flags,
+      server,
+      get: (path = "/", headers = { user: "u_1" }) => fetch(`http://127.0.0.1:${port}${path}`, { headers }),
+      /** Sends the start of a request, and gives its socket once the server has it. */
+      async open(method, rest = "\r\n") {
+        const socket = connect(port, "127.0.0.1").on("error", () => undefined);
+        socket.write(`${method} / HTTP/1.1\r\nHost: shop\r\nuser: u_1\r\n${rest}`);
+        await once(server, "request");
+        return socket.resume();
+      },
+      async counted(expected) {
+        const read = async () => {
+          const { values } = await registry.getSingleMetric("http_requests_total").get();
+          const some = values.filter(({ value }) => value);
+          return Object.fromEntries(some.map(({ labels, value }) => [`${labels.code} ${labels.checkout}`, value]));
+        };
+        const total = (counts) => Object.values(counts).reduce((sum, each) => sum + each, 0);
+        await waitFor(async () => total(await read()) >= total(expected));
+        assert.deepEqual(await read(), expected);
+      },
+    };
+  }
+
+  test(`${name}: requests are counted by the cohort that they began in`, async (t) => {
+    const app = await shop(t, async () => {
+      app.source.put({ percent: 0 });
+      await waitFor(() => !app.flags.enabled("checkout", USER));
+      throw new Error("the new path is broken");
+    });
+    for (const path of ["/", "/absent", "/metrics?a=1"]) await app.get(path);
+    await app.get("/absent", {});
+    await app.counted({ "500 on": 1, "404 off": 1, "404 excluded": 1 });
+    assert.match(app.flags.log.join(), /the context function threw/);
+  });
+
+  test(`${name}: users who hang up in mid-upload are no server errors`, async (t) => {
+    const app = await shop(t, async () => "fine");
+    for (let n = 0; n < 20; n++) {
+      const socket = await app.open("POST", 'Content-Type: application/json\r\nContent-Length: 999\r\n\r\n{"a":');
+      socket[n % 2 ? "destroy" : "resetAndDestroy"]();
+    }
+    await app.counted({ "499 on": 20 });
+  });
+
+  test(`${name}: a handler that hangs is counted once, whether or not its client waits`, async (t) => {
+    const waiting = [];
+    const app = await shop(t, () => new Promise((resolve) => waiting.push(resolve)), { hungAfter: 0.2 });
+    (await app.open("GET")).destroy();
+    const patient = app.get();
+    await app.counted({ "504 on": 2 });
+    for (const resolve of waiting) resolve("at last");
+    await (await patient).text();
+    await app.counted({ "504 on": 2 });
+  });
+
+  test(`${name}: a handler whose client has left counts as it ends`, async (t) => {
+    let fails = false;
+    const app = await shop(t, async (response) => {
+      await once(response, "close");
+      return fails ? Promise.reject(new Error("broken")) : "fine";
+    });
+    (await app.open("GET")).end();
+    await app.counted({ "200 on": 1 });
+    fails = true;
+    (await app.open("GET")).end();
+    await app.counted({ "200 on": 1, "500 on": 1 });
+  });
+
+  test(`${name}: a quiet event stream and a slow upload are not hung, and a broken response is an error`, async (t) => {
+    const responses = [];
+    const stream = (response) => {
+      responses.push(response.writeHead(200, { "Content-Type": "text/event-stream" }));
+      response.write("data: 1\n\n");
+      return new Promise(() => undefined);
+    };
+    const app = await shop(t, stream, { hungAfter: 0.3 });
+    const [listener] = [await app.open("GET"), await app.open("GET")];
+    const upload = await app.open("POST", "Content-Type: application/json\r\nContent-Length: 9\r\n\r\n{");
+    await sleep(700);
+    for (const each of [listener, upload, responses[1]]) each.destroy();
+    await app.counted({ "200 on": 1, "499 on": 1, "500 on": 1 });
+  });
+}
+
+test("other work can be tracked, and what cannot be exported is refused", async (t) => {
+  const flags = await (await Server.start(t)).put().client();
+  const registry = new Registry();
+  new Counter({ name: "http_requests_total", help: "The application's own.", registers: [registry] });
+  for (const [keys, says] of [
+    ["checkout", /httpMetrics: false/],
+    [["a-b", "a.b"], /share a label/],
+    [[..."abcdef"], /triples/],
+    [[], /at least one/],
+  ]) {
+    assert.throws(() => new RequestMetrics(flags, keys, { registry }), says);
+  }
+  new RequestMetrics(flags, "checkout", { registry, httpMetrics: false }).track(USER).end(502);
+  assert.match(
+    await registry.metrics(),
+    /^rollout_requests_total\{flag="checkout",cohort="on",slice="10",code="5xx"} 1$/m,
+  );
+});
