@@ -22,7 +22,7 @@ class OfrepOrigins:
         self._with_cors = CORSMiddleware(
             self._as_a_program,
             allow_origins=list(origins),
-            allow_methods=["POST"],
+            allow_methods=["GET", "POST"],
             allow_headers=["*"],
             expose_headers=["ETag", "Retry-After"],
         )

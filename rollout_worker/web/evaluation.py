@@ -1,21 +1,27 @@
 """What applications ask: the SDK's snapshot, and OpenFeature's remote evaluation protocol."""
 
+import contextlib
 import hashlib
 import json
 from typing import Annotated, Any
 
 from fastapi import Query, Request, Response
 
+from rollout_worker.evaluator.bucketing import slice_of
+from rollout_worker.evaluator.context import unit_id
 from rollout_worker.evaluator.evaluate import evaluate_compiled
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.evaluator.result import Result, to_openfeature, value_as
 from rollout_worker.sdk.http_source import STALE_HEADER
+from rollout_worker.web import event_stream
 from rollout_worker.web.access import routes_for
 from rollout_worker.web.feed import Feed
 
 routes = routes_for("evaluate", tags=["evaluate"])
+event_stream.add_to(routes)
 
 _LONGEST_WAIT_SECONDS = 30
+_CATCH_UP_SECONDS = 1.0
 #: The protocol does not say which type a client asked for, so a client may say it in this attribute.
 _TYPE_ATTRIBUTE = "rollout_type"
 _TYPES = {"boolean": bool, "string": str, "integer": int, "float": float, "object": dict}
@@ -24,8 +30,8 @@ _TAKES_CONTEXT = {"requestBody": {"content": {"application/json": {"schema": _BO
 
 
 class _OfrepError(Exception):
-    def __init__(self, status: int, code: str, details: str) -> None:
-        self.status, self.document = status, {"errorCode": code, "errorDetails": details}
+    def __init__(self, status: int, code: str, details: str, **more: object) -> None:
+        self.status, self.document = status, {"errorCode": code, "errorDetails": details, **more}
 
 
 @routes.get("/api/v1/snapshot", responses={304: {"description": "Nothing has changed."}})
@@ -64,20 +70,24 @@ async def evaluate_flags(request: Request) -> Response:
         context = _read_context(await request.body())
     except _OfrepError as error:
         return _json(error.document, error.status)
+    with contextlib.suppress(KeyError, ValueError):  # the event may have come from a server that is ahead
+        await feed.wait_past(int(request.query_params["flagConfigEtag"]) - 1, _CATCH_UP_SECONDS)
     results = []
     for key in sorted(feed.whole.flags):
         try:
             results.append(_evaluate(feed, key, context))
         except _OfrepError as error:
             results.append({"key": key, **error.document})
-    response = _json({"flags": results})
+    response = _json({"flags": results, "eventStreams": [event_stream.offer(request)]})
     response.headers["ETag"] = tag = f'"{hashlib.sha256(response.body).hexdigest()[:32]}"'
     return Response(status_code=304, headers={"ETag": tag}) if _has_etag(request, tag) else response
 
 
 def _read_context(body: bytes) -> dict[str, Any]:
+    if not body:  # it may have been lost on the way, and with no id a flag is off
+        raise _OfrepError(400, "PARSE_ERROR", 'the body is empty: for no context, send {"context": {}}')
     try:
-        document = json.loads(body or b"{}")
+        document = json.loads(body)
     except (ValueError, RecursionError):
         raise _OfrepError(400, "PARSE_ERROR", "the body is not JSON") from None
     context = document.get("context", {}) if isinstance(document, dict) else None
@@ -90,13 +100,20 @@ def _read_context(body: bytes) -> dict[str, Any]:
 
 def _evaluate(feed: Feed, key: str, context: dict[str, Any]) -> dict[str, Any]:
     if key not in feed.catalog:
-        raise _OfrepError(404, "FLAG_NOT_FOUND", f"there is no flag {key}")
+        # The labels that the SDKs give a flag which a rollout has yet to create.
+        unit = unit_id(context, None)
+        labels = {"cohort": "off" if unit else "excluded", "slice": slice_of(unit)}
+        raise _OfrepError(404, "FLAG_NOT_FOUND", f"there is no flag {key}", metadata=labels)
     if (flag := feed.catalog.find(key)) is None:
         raise _OfrepError(400, "GENERAL", f"flag {key} cannot be read by this release")
     result = evaluate_compiled(flag, context)
     _, variant, reason = to_openfeature(result)
     value = _value_field(flag.flag, result, _TYPES.get(context.get(_TYPE_ATTRIBUTE, "")))
     metadata = {"cohort": result.cohort, "slice": flag.slice(context), "reason": result.reason.value}
+    if (
+        reason == "DISABLED" and value
+    ):  # on that reason, Go's provider drops the value for the caller's default
+        metadata["openfeature_reason"], reason = reason, "STATIC"
     return {"key": key, **value, "variant": variant, "reason": reason, "metadata": metadata}
 
 

@@ -36,6 +36,10 @@ class Feed:
         """Whether the database has gone unread for so long that a change may have been missed."""
         return time.monotonic() - self._refreshed_at > _STALE_AFTER_SECONDS
 
+    @property
+    def is_closed(self) -> bool:
+        return self._closed.is_set()
+
     def since(self, revision: int) -> Snapshot:
         """Return the flags that changed after a revision."""
         whole = self.whole

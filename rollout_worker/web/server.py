@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import logging
 import socket
 import threading
 from collections.abc import Iterator
@@ -37,10 +38,12 @@ def serving(runtime: Runtime, host: str, port: int) -> Iterator[Server]:
             server_header=False,
             proxy_headers=False,  # X-Forwarded-For must not change whose connection this is
             lifespan="off",
+            http="h11",  # httptools drops the body of a request with `Upgrade: h2c`, which Java sends
             ws="none",
             timeout_keep_alive=75,
             timeout_graceful_shutdown=3,
         )
+        logging.getLogger("uvicorn.error").addFilter(_is_worth_logging)
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=([listener],), name="web", daemon=True)
         thread.start()
@@ -50,6 +53,11 @@ def serving(runtime: Runtime, host: str, port: int) -> Iterator[Server]:
             feed.close()
             server.should_exit = True
             thread.join(5)
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Drop the two warnings that uvicorn gives for each request that offers HTTP/2. It is answered anyway."""
+    return not str(record.msg).startswith(("Unsupported upgrade request", "No supported WebSocket library"))
 
 
 def _listen(host: str, port: int, protected: bool) -> socket.socket:

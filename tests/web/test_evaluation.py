@@ -50,9 +50,11 @@ def test_the_real_ofrep_client_gets_the_sdks_answers(locked, serve):
                 for key in ("plain", "off")
                 for each in [*contexts, None]
             ]
+            reasons = [each.flag_metadata.pop("openfeature_reason", each.reason) for each in found]
             answers[domain] = [
-                (each.value, each.variant, each.reason, each.error_code, each.flag_metadata) for each in found
+                (each.value, each.variant, each.error_code, each.flag_metadata) for each in found
             ]
+            answers[domain] += reasons
             answers[domain] += [client.get_string_value("colour", "grey", each) for each in contexts]
             assert client.get_boolean_details("unknown", True).error_code == ErrorCode.FLAG_NOT_FOUND
     finally:
@@ -79,7 +81,13 @@ def test_bulk_evaluation_has_an_etag_that_follows_the_answers(world, serve):
 
 
 @pytest.mark.parametrize(
-    ("body", "code"), [("{", "PARSE_ERROR"), ('{"context": []}', "INVALID_CONTEXT"), ("7", "INVALID_CONTEXT")]
+    ("body", "code"),
+    [
+        ("", "PARSE_ERROR"),
+        ("{", "PARSE_ERROR"),
+        ('{"context": []}', "INVALID_CONTEXT"),
+        ("7", "INVALID_CONTEXT"),
+    ],
 )
 def test_a_bad_ofrep_request_has_a_code_and_details(web, body, code):
     for path in ("flags", "flags/plain"):

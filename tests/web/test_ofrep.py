@@ -95,7 +95,7 @@ def test_only_the_allowed_origins_reach_ofrep_and_nothing_else(new_world, serve)
 
     def from_page(origin, method, path, **headers):
         answer = web.request(
-            method, path, headers={"Origin": origin, "Sec-Fetch-Site": "cross-site", **headers}
+            method, path, json={}, headers={"Origin": origin, "Sec-Fetch-Site": "cross-site", **headers}
         )
         return answer.status_code, answer.headers.get("access-control-allow-origin")
 
@@ -111,14 +111,14 @@ def test_only_the_allowed_origins_reach_ofrep_and_nothing_else(new_world, serve)
         assert from_page(f"{SHOP}.org", "POST", path, **token) == (403, None)
     assert from_page(SHOP, "GET", "/api/v1/snapshot", **token) == (200, None)
     assert from_page(SHOP, "POST", "/api/v1/rollouts/plain/rollback", **token) == (403, None)
-    bulk = web.post("/ofrep/v1/evaluate/flags", headers={"Origin": SHOP, **token})
+    bulk = web.post("/ofrep/v1/evaluate/flags", json={}, headers={"Origin": SHOP, **token})
     assert "ETag" in bulk.headers["access-control-expose-headers"]
 
 
 @pytest.mark.parametrize(("origins", "status"), [((), 403), ("*", 200)])
 def test_no_origin_is_allowed_by_default_and_a_star_allows_any(new_world, serve, origins, status):
     web = serve(new_world(ofrep_origins=origins))
-    assert web.post("/ofrep/v1/evaluate/flags", headers={"Origin": SHOP}).status_code == status
+    assert web.post("/ofrep/v1/evaluate/flags", json={}, headers={"Origin": SHOP}).status_code == status
 
 
 class Site(Server):
