@@ -2,11 +2,15 @@
 
 import json
 import re
-from collections.abc import Collection
+import shlex
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from importlib.resources import files
 
+from rollout_worker.db import flags
+from rollout_worker.errors import Failure
 from rollout_worker.sdk.labels import label_name
+from rollout_worker.service.runtime import Runtime
 
 _SAMPLE_FLAG, _SAMPLE_LABEL = "checkout-v2", "checkout_v2"
 
@@ -53,3 +57,34 @@ def cohort_advice(flag: str, first_percent: float, counter: str, labels: Collect
         "holds the rollout instead of rolling it back."
     )
     return CohortAdvice(stack, why, lines)
+
+
+def with_cause(
+    advice: CohortAdvice, runtime: Runtime, flag: str, values: Mapping[str, Collection[str]]
+) -> CohortAdvice:
+    """Add why a service that labels its requests already would still show no cohorts of a built-in flag."""
+    try:
+        with runtime.database.read() as connection:
+            stored = flags.get(connection, flag)
+    except Failure:  # the check that follows reports it
+        return advice
+    lines = advice.lines
+    if stored is None:
+        cause = (
+            f"The flag {flag} does not exist yet. Until it does, OFREP providers give no cohort, so labels "
+            "that come from one stay empty or say excluded."
+        )
+        comment = "//" if lines.startswith("//") else "#"
+        document = shlex.quote(json.dumps({"key": flag, "percent": 0}, ensure_ascii=False))
+        create = f"echo {document} > flag.json && rollout flags apply flag.json"
+        lines = f"{comment} For OFREP, first create the flag at 0%:\n{comment}   {create}\n{lines}"
+    elif not any(set(values.get(label, ())) == {"excluded"} for label in (label_name(flag), "cohort")):
+        return advice
+    elif stored.flag.killed or not stored.flag.enabled:
+        cause = f"The label is there, but says excluded for everyone, because {flag} is off or killed."
+    else:
+        cause = (
+            "The label is there, but says excluded for everyone: the service cannot get the flag, passes "
+            "no user id, or has no users whom the ramped percentage decides."
+        )
+    return CohortAdvice(advice.stack, f"{advice.why} {cause}", lines)

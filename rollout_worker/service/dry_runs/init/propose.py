@@ -10,9 +10,9 @@ from rollout_worker.metrics.discovery.discover import Discovered, Request, disco
 from rollout_worker.metrics.discovery.histograms import Histogram
 from rollout_worker.metrics.discovery.history import History, error_history, latency_history
 from rollout_worker.metrics.discovery.narrowing import Narrowed
-from rollout_worker.schedule.model import Schedule
+from rollout_worker.schedule.model import BUILTIN, Schedule
 from rollout_worker.schedule.promql import join_matchers
-from rollout_worker.service.dry_runs.init.cohort_advice import CohortAdvice, cohort_advice
+from rollout_worker.service.dry_runs.init.cohort_advice import CohortAdvice, cohort_advice, with_cause
 from rollout_worker.service.dry_runs.init.draft import (
     HOLDBACK,
     Draft,
@@ -114,7 +114,10 @@ def propose(runtime: Runtime, request: Request, preset: str, store: str) -> Prop
     advice = None
     if not cohorts:
         first = float(schedule.steps[0].percent)
-        advice = cohort_advice(request.flag, first, counter.name, counter.requests.metric.values)
+        values = counter.requests.metric.values
+        advice = cohort_advice(request.flag, first, counter.name, values)
+        if store == BUILTIN:
+            advice = with_cause(advice, runtime, request.flag, values)
     gaps = [*notes.gaps, *([f"{advice.why} rollout init prints how to add them."] if advice else [])]
     text = Draft(f"{heading} Backtest: {trial.summary}.", entries, gaps).text()
     return Proposal(
@@ -246,7 +249,10 @@ def _doubts(found: Discovered, flag: str) -> list[str]:
     if not counter.cohort(flag):
         for label in labels_named_for(flag, values) or sorted(values.keys() & {"cohort"}):
             seen = ", ".join(sorted(values[label])[:5])
-            doubts.append(f"if the label {label} ({seen}) says who has {flag}, write cohorts with it by hand")
+            if seen != "excluded":  # the advice on cohorts explains that
+                doubts.append(
+                    f"if the label {label} ({seen}) says who has {flag}, write cohorts with it by hand"
+                )
     return doubts
 
 
