@@ -13,5 +13,9 @@ class NotFound(BadInput):
     """The flag or rollout that was named does not exist."""
 
 
+class Forbidden(BadInput):
+    """The request lies outside the flags and stores to which its sender is limited."""
+
+
 class Conflict(BadInput):
     """The request does not fit the state that the flag or rollout is in."""

@@ -7,7 +7,7 @@ import time
 
 from rollout_worker.units import say_time
 
-_FIELDS = ("flag", "action", "lateness")
+_FIELDS = ("flag", "store", "action", "lateness")
 _QUIET_SECONDS = 30.0
 
 

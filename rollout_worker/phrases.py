@@ -1,5 +1,7 @@
 """Words that the page and the terminal share. Each is made from a JSON document alone."""
 
+import shlex
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, Literal
 
@@ -24,6 +26,22 @@ _QUOTING_GUARDS = (
 
 def as_words(name: str) -> str:
     return name.replace("_", " ")
+
+
+def name_in(flag: str, store: str | None) -> str:
+    return f"{flag} in {store}" if store else flag
+
+
+def name_of(status: dict[str, Any]) -> str:
+    """Name the subject of a status or an audit entry by its flag, and by its store if there are several."""
+    return name_in(status["flag"], status["store"] if status.get("several_stores") else None)
+
+
+def command(verb: str, flag: str, *options: str, stores: Iterable[str | None] = ()) -> str:
+    """Return a command that is safe to paste into a shell, whatever the flag is called."""
+    words = [*(word for store in stores if store for word in ("--store", store)), *options]
+    words = [*words, "--", flag] if flag.startswith("-") else [flag, *words]
+    return f"rollout {verb} {shlex.join(' '.join(word.split()) for word in words)}"
 
 
 def label_of(status: dict[str, Any]) -> str:

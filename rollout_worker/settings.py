@@ -8,7 +8,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, IPvAnyNetwork, SecretStr, ValidationError, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    IPvAnyNetwork,
+    SecretStr,
+    TypeAdapter,
+    ValidationError,
+    field_validator,
+)
 from pydantic_settings import (
     BaseSettings,
     NoDecode,
@@ -29,9 +38,21 @@ from rollout_worker.spelling import suggest
 Role = Literal["evaluate", "read", "operate"]
 
 
-class Token(BaseModel):
+class Limits(BaseModel):
+    """The flags that someone may change, and the stores in which. Each is a list of patterns, as in pay-*."""
+
     model_config = ConfigDict(extra="forbid")
 
+    flags: Annotated[tuple[str, ...], NoDecode, Field(min_length=1)] = ("*",)
+    stores: Annotated[tuple[str, ...], NoDecode, Field(min_length=1)] = ("*",)
+
+    @field_validator("flags", "stores", mode="before")
+    @classmethod
+    def _split_patterns(cls, patterns: object) -> object:
+        return _as_list(patterns)
+
+
+class Token(Limits):
     secret: SecretStr
     role: Role
 
@@ -43,15 +64,25 @@ class Token(BaseModel):
         return secret
 
 
-class Proxy(BaseModel):
-    """An authenticating proxy in front of the server, which says who the person is."""
+class Person(Limits):
+    #: What a person named by the proxy may do without a token. By default, nothing.
+    role: Role | None = None
 
-    model_config = ConfigDict(extra="forbid")
+
+class Proxy(Person):
+    """An authenticating proxy in front of the server, which says who the person is.
+
+    Its role and limits are everyone's, except where `people` gives someone their own.
+    """
 
     addresses: Annotated[list[IPvAnyNetwork], NoDecode, Field(min_length=1)]
     user_header: str = Field(pattern=r"^[A-Za-z0-9_-]+$")
-    #: What a person named by the proxy may do without a token. By default, nothing.
-    role: Role | None = None
+    people: dict[str, Person] = {}
+
+    def person(self, name: str) -> Person:
+        """Return the role and limits of the person with this name, in any case."""
+        own = next((each for key, each in self.people.items() if key.casefold() == name.casefold()), None)
+        return self.model_copy(update=own.model_dump(exclude_unset=True)) if own else self
 
     @field_validator("addresses", mode="before")
     @classmethod
@@ -173,12 +204,29 @@ class Settings(BaseSettings):
             raise ValueError("must be above 0")
         return seconds
 
+    @field_validator("stores")
+    @classmethod
+    def _four_eyes(cls, stores: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        if unknown := stores.get("builtin", {}).keys() - {"four_eyes", "type"}:
+            raise ValueError(f"[stores.builtin] takes only four_eyes, not {min(unknown)}")
+        for name, options in stores.items():
+            if "four_eyes" in options:
+                try:
+                    options["four_eyes"] = TypeAdapter(bool).validate_python(options["four_eyes"])
+                except ValidationError:
+                    raise ValueError(f"four_eyes in [stores.{name}] must be true or false") from None
+        return stores
+
     @field_validator("tokens")
     @classmethod
     def _distinct(cls, tokens: dict[str, Token]) -> dict[str, Token]:
         if len({token.secret.get_secret_value() for token in tokens.values()}) < len(tokens):
             raise ValueError("two tokens share a secret, so the audit log could not tell them apart")
         return tokens
+
+    def needs_four_eyes(self, store: str) -> bool:
+        """Return whether whoever starts a rollout in this store may not approve or promote it."""
+        return bool(self.stores.get(store, {}).get("four_eyes"))
 
     @property
     def home(self) -> Path:

@@ -26,13 +26,14 @@ _PANELS = {
         "schema": "schedules",
     },
     "On call": dict.fromkeys(
-        ("rollback", "pause", "resume", "approve", "abandon", "freeze", "unfreeze"), "controls"
+        ("rollback", "pause", "resume", "approve", "promote", "retry", "abandon", "freeze", "unfreeze"),
+        "controls",
     ),
     "Processes": dict.fromkeys(("up", "worker", "serve", "health"), "processes"),
 }
 _COMMANDS = {name: (panel, module) for panel, names in _PANELS.items() for name, module in names.items()}
 #: These end before collecting garbage could be of use.
-BRIEF_COMMANDS = frozenset({*_PANELS["On call"], "status", "health"})
+BRIEF_COMMANDS = frozenset({*_PANELS["On call"], "status", "health"}) - {"retry"}
 
 
 class _LazyCommands(Mapping[str, Any]):
@@ -40,7 +41,7 @@ class _LazyCommands(Mapping[str, Any]):
         panel, module_name = _COMMANDS[name]
         module, holder = import_module(f"rollout_worker.cli.{module_name}"), typer.Typer()
         if name == "flags":
-            holder.add_typer(module.app, name=name, rich_help_panel=panel, callback=_require_own_database)
+            holder.add_typer(module.app, name=name, rich_help_panel=panel)
         else:
             holder.command(name, rich_help_panel=panel)(getattr(module, name))
         return get_group(holder).commands[name]
@@ -58,20 +59,6 @@ class _LazyGroup(TyperGroup):
 
 
 app = typer.Typer(cls=_LazyGroup, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-
-
-def _require_own_database() -> None:
-    """The built-in flags."""
-    # Or `flags kill` would act on an empty SQLite file here, while the server's flag stays on.
-    from rollout_worker.errors import BadInput
-    from rollout_worker.settings import load_settings
-
-    settings = load_settings()
-    if settings.server_url and not settings.database_url:
-        raise BadInput(
-            "`rollout flags` needs the database, and ROLLOUT_SERVER_URL is set: run it on the server. "
-            f"The kill switch is also at {settings.server_url.rstrip('/')}/flags"
-        )
 
 
 def _show_version(asked: bool) -> None:

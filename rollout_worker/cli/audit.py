@@ -7,7 +7,7 @@ import typer
 
 from rollout_worker.cli.backend import AuditFilter, Backend, open_backend
 from rollout_worker.cli.lines import entry_lines
-from rollout_worker.cli.options import AnyFlag, Json
+from rollout_worker.cli.options import AnyFlag, Json, Store
 from rollout_worker.cli.output import answer, note, printable
 from rollout_worker.errors import Failure
 
@@ -16,6 +16,7 @@ Time = Annotated[str | None, typer.Option(metavar="TIME", help="RFC 3339, or 2d 
 
 def audit(
     flag: AnyFlag = None,
+    store: Store = None,
     since: Time = None,
     until: Time = None,
     action: Annotated[str | None, typer.Option(help="Such as rolled_back.")] = None,
@@ -25,16 +26,18 @@ def audit(
     as_json: Json = False,
 ) -> None:
     """The log of every change, oldest first."""
-    wanted = AuditFilter(flag=flag, action=action, actor=actor, since=since, until=until)
+    wanted = AuditFilter(flag=flag, store=store, action=action, actor=actor, since=since, until=until)
     with open_backend() as backend:
         if verify:
             _verify(backend, as_json)
         elif as_json or form != "text":
             sys.stdout.writelines(backend.export(wanted, "json" if as_json else form))
         else:
-            entry = None
+            entry, several_stores = None, None
             for entry in backend.entries(wanted):
-                print(*map(printable, entry_lines(entry)), sep="\n")
+                if several_stores is None:
+                    several_stores = len(backend.stores()) > 1
+                print(*map(printable, entry_lines({**entry, "several_stores": several_stores})), sep="\n")
             if entry is None:
                 note("No entry matches.")
 

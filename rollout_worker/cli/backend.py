@@ -5,12 +5,14 @@ backend they have, so their output and exit status are the same with both.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any, Protocol, TypedDict
 
 from rollout_worker.settings import load_settings
 
 if TYPE_CHECKING:
+    from rollout_worker.evaluator.flag import Flag
     from rollout_worker.schedule.model import Schedule
 
 Document = dict[str, Any]
@@ -20,6 +22,7 @@ class AuditFilter(TypedDict, total=False):
     """Which audit entries are wanted. Times are as a person typed them."""
 
     flag: str | None
+    store: str | None
     action: str | None
     actor: str | None
     since: str | None
@@ -35,17 +38,31 @@ class Backend(Protocol):
     def check(self, schedule: "Schedule") -> Document:
         """Try a schedule against the live metrics and the flag."""
 
-    def status(self, flag: str) -> Document:
-        """Return the status of the flag's latest rollout."""
+    def status(self, flag: str, store: str | None = None) -> Document:
+        """Return the status of the flag's latest rollout in a store, or else of the one started last."""
 
-    def listing(self, limit: int | None) -> Document:
+    def listing(self, limit: int | None, store: str | None = None) -> Document:
         """Return `rollouts`, the most urgent first, with their `total` and any `freeze`."""
 
-    def control(self, action: str, flag: str, reason: str) -> Document:
+    def stores(self) -> list[str]:
+        """Name the stores that are in use."""
+
+    def control(
+        self,
+        action: str,
+        flag: str,
+        store: str | None,
+        reason: str,
+        *,
+        percent: Decimal | None = None,
+        force: bool = False,
+    ) -> Document:
         """Apply a control such as `pause`. Return the status with `changed`."""
 
-    def roll_back(self, flag: str | None, reason: str) -> list[Document]:
-        """Roll back one flag, or all if None. Return each status with `trouble` and `failed`."""
+    def roll_back_many(
+        self, flag: str | None, stores: Sequence[str], reason: str
+    ) -> tuple[list[Document], int]:
+        """Roll back a flag, or all if None. Return the statuses, and how many the caller may not change."""
 
     def set_freeze(self, frozen: bool, reason: str) -> Document:
         """Set or lift the freeze. Return `frozen` and `changed`."""
@@ -63,6 +80,24 @@ class Backend(Protocol):
     def verify(self) -> Document:
         """Check the audit log's hash chain."""
 
+    def flags(self) -> list[Document]:
+        """Return every built-in flag."""
+
+    def flag(self, key: str) -> Document:
+        """Return one built-in flag."""
+
+    def evaluate(self, key: str, context: Document, bucket_by: str | None) -> Document:
+        """Evaluate a built-in flag for one user, with the trace."""
+
+    def apply_flags(self, flags: Sequence["Flag"], reason: str, *, dry_run: bool) -> list[Document]:
+        """Create or update built-in flags. Return each with its `changes` and `notes`."""
+
+    def edit_flag(self, action: str, key: str, reason: str, **setting: Any) -> Document:
+        """Apply `set`, `kill`, `unkill` or `reshuffle`. `set` takes `percent`, `group` and `enabled`."""
+
+    def publish_flags(self, move: bool) -> Document:
+        """Send every built-in flag to applications anew."""
+
     def prepare_to_work(self) -> None:
         """Raise now for any setting that would stop a worker in this process."""
 
@@ -74,10 +109,13 @@ class Backend(Protocol):
 
 
 @contextlib.contextmanager
-def open_backend() -> Iterator[Backend]:
-    """Open the server that the settings name, or else the database. Import only what that one needs."""
+def open_backend(*, prefer_database: bool = False) -> Iterator[Backend]:
+    """Open the server that the settings name, or else the database. Import only what that one needs.
+
+    With `prefer_database`, settings that name both use the database.
+    """
     settings = load_settings()
-    if settings.server_url:
+    if settings.server_url and not (prefer_database and settings.database_url):
         from rollout_worker.cli.connection import Connection
         from rollout_worker.cli.remote import Remote
 

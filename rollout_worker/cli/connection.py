@@ -23,6 +23,10 @@ _ERRORS = {400: BadInput, 404: NotFound, 409: Conflict, 413: BadInput, 503: Fail
 _SERVER_HEADER = "x-rollout-worker"
 
 
+class NoSuchRoute(BadInput):
+    """The server's address has a wrong path, or the server is of an earlier release."""
+
+
 class Connection:
     def __init__(self, settings: Settings) -> None:
         self._url = (settings.server_url or "").rstrip("/")
@@ -45,8 +49,13 @@ class Connection:
             return response.json(), response.headers
 
     def post(self, path: str, body: Any, query: Mapping[str, Any] | None = None) -> Any:
+        return self.post_with_headers(path, body, query)[0]
+
+    def post_with_headers(
+        self, path: str, body: Any, query: Mapping[str, Any] | None = None
+    ) -> tuple[Any, Mapping[str, str]]:
         with self._request("POST", path, query, json.dumps(body), slow=True) as response:
-            return response.json()
+            return response.json(), response.headers
 
     def stream(self, path: str, query: Mapping[str, Any]) -> Iterator[str]:
         """Yield the answer's text as it arrives. Raise Failure if it is cut short."""
@@ -107,13 +116,19 @@ class Connection:
         detail = _detail(response)
         if status in _ERRORS and detail not in (None, "Not Found"):
             raise _ERRORS[status](detail)
-        kind = BadInput if status in (403, 404) else Failure
-        advice = ". Check the path in ROLLOUT_SERVER_URL" if status == 404 else ""
+        kind = {403: BadInput, 404: NoSuchRoute}.get(status, Failure)
+        advice = (
+            ". Check the path in ROLLOUT_SERVER_URL, and that the server is not older than this command"
+            if status == 404
+            else ""
+        )
         raise kind(f"the server at {self._url} answered {status}: {detail or response.reason}{advice}")
 
 
 def _encodable(value: Any) -> Any:
     """Replace the bytes of an argument that were not UTF-8, as the server would."""
+    if isinstance(value, list):
+        return [_encodable(each) for each in value]
     return value.encode(errors="replace") if isinstance(value, str) else value
 
 

@@ -3,48 +3,46 @@
 import io
 import json
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from ruamel.yaml import YAML
 
-from rollout_worker.cli.options import FlagName, Json, Reason, actor, open_runtime
+from rollout_worker.cli import backend as backends
+from rollout_worker.cli.backend import Document
+from rollout_worker.cli.options import FlagName, Json, Reason, percent_in
 from rollout_worker.cli.output import answer, columns, warn
-from rollout_worker.db import flags as stored_flags
 from rollout_worker.errors import BadInput, Failure
-from rollout_worker.evaluator.evaluate import evaluate
-from rollout_worker.evaluator.flag import Flag
-from rollout_worker.service.commands import flags as service
 from rollout_worker.service.commands.flag_file import load_flags
-from rollout_worker.service.runtime import Runtime
-from rollout_worker.service.views.health import health
-from rollout_worker.units import parse_percent
 
+open_backend = partial(backends.open_backend, prefer_database=True)
 app = typer.Typer(no_args_is_help=True, help="The built-in flags.")
 
 
 @app.command("list")
 def list_flags(as_json: Json = False) -> None:
     """Every flag, with its percentage."""
-    with open_runtime() as runtime, runtime.database.read() as connection:
-        flags = [each.flag for each in stored_flags.every(connection)]
+    with open_backend() as backend:
+        flags = backend.flags()
     rows = [
         (
-            flag.key,
-            _switch(flag),
-            f"{flag.percent}%",
-            ", ".join(f"{each.id} {each.percent}%" for each in flag.groups),
+            flag["key"],
+            "killed" if flag["killed"] else "on" if flag["enabled"] else "off",
+            f"{flag['percent']}%",
+            ", ".join(f"{each['id']} {each['percent']}%" for each in flag["groups"]),
         )
         for flag in flags
     ]
-    answer(as_json, [flag.document() for flag in flags], columns(rows) or ["No flags yet."])
+    answer(as_json, flags, columns(rows) or ["No flags yet."])
 
 
 @app.command()
 def show(flag: FlagName, as_json: Json = False) -> None:
     """A flag, in the form that `apply` reads."""
-    document, text, yaml = _stored(flag).flag.document(), io.StringIO(), YAML()
+    with open_backend() as backend:
+        document, text, yaml = backend.flag(flag), io.StringIO(), YAML()
     yaml.dump(document, text)
     answer(as_json, document, text.getvalue().splitlines())
 
@@ -59,14 +57,11 @@ def apply(
     """Create or update flags. A percentage that a rollout owns is kept."""
     flags, warnings = load_flags(file)
     warn(*warnings)
-    with open_runtime() as runtime:
-        edits = service.apply(runtime, flags, actor(runtime), reason, dry_run=dry_run)
-    for edit in edits:
-        if warning := edit.flag.missing_percent_warning():
-            edit.notes.append(warning)
+    with open_backend() as backend:
+        edits = backend.apply_flags(flags, reason, dry_run=dry_run)
     suffix = " (dry run)" if dry_run else ""
-    lines = [line for edit in edits for line in (_headline(edit) + suffix, f"  in: {edit.flag.who_is_in()}")]
-    answer(as_json, [_document(edit) for edit in edits], lines)
+    lines = [line for edit in edits for line in (_headline(edit) + suffix, f"  in: {edit['who_is_in']}")]
+    answer(as_json, edits, lines)
     _warn_of(edits)
 
 
@@ -84,15 +79,8 @@ def set_flag(
     written = [each for each in (value, percent) if each is not None]
     if len(written) > 1 or not (written or (enabled is not None and group is None)):
         raise BadInput("give one percentage, or --on or --off for the whole flag")
-    try:
-        wanted = parse_percent(written[0]) if written else None
-    except ValueError as error:
-        raise BadInput(str(error)) from None
-    with open_runtime() as runtime:
-        edit = service.set_flag(
-            runtime, flag, actor(runtime), reason, percent=wanted, group=group, enabled=enabled
-        )
-        _report(runtime, edit, as_json)
+    wanted = percent_in(written[0] if written else None)
+    _edit("set", flag, reason, as_json, percent=wanted, group=group, enabled=enabled)
 
 
 @app.command()
@@ -103,17 +91,13 @@ def kill(
     as_json: Json = False,
 ) -> None:
     """Off for everyone, overrides included."""
-    with open_runtime() as runtime:
-        edit = service.kill(runtime, flag, actor(runtime), reason, undo=undo)
-        _report(runtime, edit, as_json)
+    _edit("unkill" if undo else "kill", flag, reason, as_json)
 
 
 @app.command()
 def reshuffle(flag: FlagName, reason: Reason = "", as_json: Json = False) -> None:
     """Give everyone a new bucket. Refused during a live rollout."""
-    with open_runtime() as runtime:
-        edit = service.reshuffle(runtime, flag, actor(runtime), reason)
-        _report(runtime, edit, as_json)
+    _edit("reshuffle", flag, reason, as_json)
 
 
 @app.command("eval")
@@ -130,13 +114,13 @@ def evaluate_flag(
         raise BadInput(f"--ctx is not JSON: {error}") from None
     if not isinstance(parsed, dict):
         raise BadInput('--ctx must be a JSON object, such as {"user_id": "u_1"}')
-    stored = _stored(flag)
-    result = evaluate(stored.flag, parsed, ramped=stored.ramped, bucket_by=bucket_by, trace=True)
-    names = ("value", "enabled", "variant", "reason", "bucket", "group", "cohort", "trace")
-    variant = f", variant {result.variant}" if result.variant else ""
-    headline = f"{flag} is {json.dumps(result.value)}{variant} ({result.reason}; cohort {result.cohort})"
-    lines = [headline, *(f"  {step['says']}" for step in result.trace)]
-    answer(as_json, {name: getattr(result, name) for name in names}, lines)
+    with open_backend() as backend:
+        result = backend.evaluate(flag, parsed, bucket_by)
+    variant = f", variant {result['variant']}" if result["variant"] else ""
+    headline = (
+        f"{flag} is {json.dumps(result['value'])}{variant} ({result['reason']}; cohort {result['cohort']})"
+    )
+    answer(as_json, result, [headline, *(f"  {step['says']}" for step in result["trace"])])
 
 
 @app.command()
@@ -145,52 +129,31 @@ def publish(
         bool,
         typer.Option(
             "--move",
-            help="Record that applications now read flags from this process's Redis or snapshot file.",
+            help="Record that applications now read flags from the Redis or file in the settings.",
         ),
     ] = False,
     as_json: Json = False,
 ) -> None:
     """Send every flag to applications anew. Needed only after restoring a backup, or with --move."""
-    with open_runtime() as runtime:
-        count = service.republish(runtime, actor(runtime), move=move)
-    answer(as_json, {"published": count}, [f"Published {count} flag(s)."])
+    with open_backend() as backend:
+        result = backend.publish_flags(move)
+    answer(as_json, result, [f"Published {result['published']} flag(s)."])
 
 
-def _stored(key: str) -> stored_flags.Stored:
-    with open_runtime() as runtime, runtime.database.read() as connection:
-        return stored_flags.require(connection, key)
-
-
-def _switch(flag: Flag) -> str:
-    return "killed" if flag.killed else "on" if flag.enabled else "off"
-
-
-def _document(edit: service.Edit) -> dict[str, Any]:
-    return {
-        "flag": edit.flag.document(),
-        "changes": edit.changes,
-        "notes": edit.notes,
-        "who_is_in": edit.flag.who_is_in(),
-    }
-
-
-def _headline(edit: service.Edit) -> str:
-    return f"{edit.flag.key}: {'; '.join(edit.changes) or 'unchanged'}"
-
-
-def _warn_of(edits: Sequence[service.Edit]) -> None:
-    warn(*(f"{edit.flag.key}: {note}" for edit in edits for note in edit.notes))
-
-
-def _report(runtime: Runtime, edit: service.Edit, as_json: bool) -> None:
-    answer(as_json, _document(edit), [_headline(edit)])
+def _edit(action: str, flag: str, reason: str, as_json: bool, **setting: Any) -> None:
+    with open_backend() as backend:
+        edit = backend.edit_flag(action, flag, reason, **setting)
+    answer(as_json, edit, [_headline(edit)])
     _warn_of([edit])
-    _fail_if_unseen(runtime, edit)
-
-
-def _fail_if_unseen(runtime: Runtime, edit: service.Edit) -> None:
-    """Raise Failure if the change did not reach applications, and no worker is alive to send it."""
-    if not edit.published and not health(runtime).pulse.alive:
+    if edit["failed"]:
         raise Failure(
             "the change is saved, but applications cannot see it, and no worker is alive to send it"
         )
+
+
+def _headline(edit: Document) -> str:
+    return f"{edit['flag']['key']}: {'; '.join(edit['changes']) or 'unchanged'}"
+
+
+def _warn_of(edits: Sequence[Document]) -> None:
+    warn(*(f"{edit['flag']['key']}: {note}" for edit in edits for note in edit["notes"]))

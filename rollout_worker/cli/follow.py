@@ -15,7 +15,7 @@ from rollout_worker.cli.lines import Document, account_lines, change_line, table
 from rollout_worker.cli.output import UNLIMITED_WIDTH, printable, warn, wrapped
 from rollout_worker.engine.progress import State
 from rollout_worker.errors import BadInput, Failure
-from rollout_worker.phrases import quotes_guards
+from rollout_worker.phrases import name_of, quotes_guards
 from rollout_worker.units import say_time
 
 _COLOURS = {
@@ -33,7 +33,7 @@ _SILENT_WAITS = ("the freeze", "the window", "a breach", "the store (")
 
 
 class Source(Protocol):
-    def status(self, flag: str) -> Document: ...
+    def status(self, flag: str, store: str | None = None) -> Document: ...
 
     def entries_after(self, flag: str, rollout: int, after: int) -> list[Document]: ...
 
@@ -50,7 +50,11 @@ class Changes:
         if entries:
             self.told_through = entries[-1]["id"]
         # A rollback is told once: as done, or as not confirmed.
-        lines = [change_line(entry) for entry in entries if entry["action"] != "rolling_back"]
+        lines = [
+            change_line({**entry, "several_stores": status.get("several_stores")})
+            for entry in entries
+            if entry["action"] != "rolling_back"
+        ]
         trouble, words = _trouble_of(status)
         before, self._trouble = self._trouble, trouble
         if trouble == before or not State(status["state"]).guarded:
@@ -59,7 +63,7 @@ class Changes:
             return [*lines[:-1], f"{lines[-1]}: {status['account']['why']}"]
         if trouble is None and lines:
             return lines
-        return [*lines, f"{say_time(time.time())[11:19]}  {status['flag']}  {words}"]
+        return [*lines, f"{say_time(time.time())[11:19]}  {name_of(status)}  {words}"]
 
 
 def follow(
@@ -68,17 +72,18 @@ def follow(
     stop: threading.Event,
     assert_alive: Callable[[], None],
     out: TextIO | None = None,
+    store: str | None = None,
 ) -> list[Document]:
     """Show rollouts until all have ended or `stop` is set. Return the last status of each."""
     console, began = Console(file=out or sys.stdout, highlight=False), time.monotonic()
-    statuses, lost = [source.status(flag) for flag in flags], False
+    statuses, lost = [source.status(flag, store) for flag in flags], False
     changes = {flag: Changes() for flag in flags}
     table = Live(console=console, auto_refresh=False, transient=True) if console.is_terminal else None
     with table or contextlib.nullcontext():
         while True:
             assert_alive()
             try:
-                statuses, entries = _read(source, changes)
+                statuses, entries = _read(source, changes, store)
                 lost = False
             except BadInput:
                 raise
@@ -100,8 +105,10 @@ def follow(
     return statuses
 
 
-def _read(source: Source, changes: dict[str, Changes]) -> tuple[list[Document], list[list[Document]]]:
-    statuses = [source.status(flag) for flag in changes]
+def _read(
+    source: Source, changes: dict[str, Changes], store: str | None
+) -> tuple[list[Document], list[list[Document]]]:
+    statuses = [source.status(flag, store) for flag in changes]
     return statuses, [
         source.entries_after(each["flag"], each["rollout"], changes[each["flag"]].told_through)
         for each in statuses
@@ -124,9 +131,13 @@ def _trouble_of(status: Document) -> tuple[str | None, str]:
     if status["risk"] == "blind" or (status["risk"] == "over_limit" and breached):
         return status["risk"], f"{account['what']}: {account['why']}"
     waiting_for = status["waiting_for"] or ""
+    if waiting_for.startswith("the rollout in "):  # told again when that one is rolled back
+        return waiting_for, f"waiting for {waiting_for}"
     for wait in _SILENT_WAITS:
         if waiting_for.startswith(wait):
             return wait, f"waiting for {waiting_for}"
+    if status.get("unread"):
+        return "unread", status["unread"]
     return None, account["what"]
 
 

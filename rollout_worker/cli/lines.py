@@ -6,7 +6,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rollout_worker.cli.output import columns, width_of, wrapped
-from rollout_worker.phrases import as_words, has_current_verdicts, label_of, quotes_guards, say_age, say_when
+from rollout_worker.phrases import (
+    as_words,
+    has_current_verdicts,
+    label_of,
+    name_of,
+    quotes_guards,
+    say_age,
+    say_when,
+)
 from rollout_worker.units import say_duration, say_value
 
 Document = dict[str, Any]
@@ -32,7 +40,7 @@ def account_lines(status: Document, width: int | None = None) -> list[str]:
     width, account = width or width_of(sys.stdout), status["account"]
     effects = " ".join(filter(None, [account["harm"], account["exposure"], account["recovery"]]))
     headline = ", ".join(filter(None, [account["what"], say_when(status, time.time())]))
-    lines = wrapped(f"{status['flag']}: {headline}", width, "", _INDENT)
+    lines = wrapped(f"{name_of(status)}: {headline}", width, "", _INDENT)
     for text in filter(None, [status["warning"], account["why"], effects]):
         lines += wrapped(text, width, _INDENT)
     if step := account["next"]:
@@ -65,7 +73,9 @@ def listing_lines(statuses: Sequence[Document], freeze: str | None, width: int |
     lines = [line for note in notes for line in wrapped(note, width, "", _INDENT)]
     if not statuses:
         return [*lines, "No rollouts yet: try `rollout run SCHEDULE`."]
-    rows = [("flag", "status", "at", "step", "age", "guards"), *map(_list_row, statuses)]
+    rows = [("flag", "store", "status", "at", "step", "age", "guards"), *map(_list_row, statuses)]
+    if not statuses[0].get("several_stores"):
+        rows = [(row[0], *row[2:]) for row in rows]
     leads = columns([(*row[:-1], "|") for row in rows])
     for lead, row in zip(leads, rows, strict=True):
         lines += _beside(lead.removesuffix("|"), row[-1], width)
@@ -87,7 +97,7 @@ def entry_lines(entry: Document, width: int | None = None) -> list[str]:
 
 def change_line(entry: Document) -> str:
     """Give an audit entry in short: without the guards' counts, which the status shows."""
-    line = f"{entry['at'][11:19]}  {entry['flag']}  {as_words(entry['action'])} {_move(entry)}".rstrip()
+    line = f"{entry['at'][11:19]}  {name_of(entry)}  {as_words(entry['action'])} {_move(entry)}".rstrip()
     if entry["actor"] != "worker":
         return f"{line} by {entry['actor']}" + (
             "" if entry["action"] == "started" else f": {entry['reason']}"
@@ -127,6 +137,7 @@ def _list_row(status: Document) -> tuple[str, ...]:
         guards = "not being checked" if status["warning"] else "-"
     return (
         status["flag"],
+        status["store"],
         label_of(status),
         f"{status['percent']}%",
         f"{reached}/{len(steps)}",
@@ -145,7 +156,7 @@ def _beside(lead: str, text: str, width: int) -> list[str]:
 
 
 def _entry_lead(entry: Document) -> str:
-    return f"{entry['at'][:19]}Z  {entry['flag'] or '*'}  {entry['action']:<12}  {_move(entry):<11}  "
+    return f"{entry['at'][:19]}Z  {name_of(entry) or '*'}  {entry['action']:<12}  {_move(entry):<11}  "
 
 
 def _move(entry: Document) -> str:

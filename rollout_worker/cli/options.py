@@ -1,13 +1,16 @@
 """What several commands take."""
 
 import getpass
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rollout_worker.cli.output import warn
+from rollout_worker.errors import BadInput
 from rollout_worker.settings import load_settings
+from rollout_worker.units import parse_percent
 
 if TYPE_CHECKING:
     from rollout_worker.schedule.model import Schedule
@@ -20,6 +23,7 @@ Json = Annotated[bool, typer.Option("--json", help="Put one JSON document on std
 Reason = Annotated[str, typer.Option(help="Why, for the audit log.")]
 FlagName = Annotated[str, typer.Argument(metavar="FLAG", show_default=False)]
 AnyFlag = Annotated[str | None, typer.Argument(metavar="[FLAG]", show_default=False)]
+Store = Annotated[str | None, typer.Option(metavar="NAME", help="Only in this store.")]
 ScheduleFile = Annotated[
     Path, typer.Argument(metavar="SCHEDULE", help="A YAML or JSON file.", show_default=False)
 ]
@@ -38,6 +42,13 @@ def actor(runtime: "Runtime") -> str:
         return runtime.settings.actor or getpass.getuser()
     except (KeyError, OSError):
         return "unknown"
+
+
+def percent_in(written: str | None) -> Decimal | None:
+    try:
+        return None if written is None else parse_percent(written)
+    except ValueError as error:
+        raise BadInput(str(error)) from None
 
 
 def schedule_in(path: Path) -> "Schedule":

@@ -51,7 +51,8 @@ def warn(*warnings: str) -> None:
 
 
 def complain(message: str) -> None:
-    note(*(f"error: {line}" for line in message.split("\n")))
+    """Print an error. A line that is indented is a command, which stays ready to paste."""
+    note(*(line if line.startswith("    rollout ") else f"error: {line}" for line in message.split("\n")))
 
 
 def answer(as_json: bool, document: Any, lines: Sequence[str]) -> None:

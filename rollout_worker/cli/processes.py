@@ -15,7 +15,7 @@ from rollout_worker.errors import Failure
 from rollout_worker.logs import start_logging
 from rollout_worker.service.background.deliver import deliver_all
 from rollout_worker.service.runtime import Runtime
-from rollout_worker.service.views.health import workers_on
+from rollout_worker.service.views.health import refuse_redis_cluster, workers_on
 from rollout_worker.service.views.status import fleet, live_flags
 
 log = logging.getLogger(__name__)
@@ -80,6 +80,8 @@ def _stay_up(command: str, work: bool, listen: tuple[str | None, int | None] | N
         settings, checks = runtime.settings, list[Callable[[], None]]()
         start_logging(settings.log_format, settings.log_level)
         runtime.open_all()
+        if work:  # a server alone stays up, since it can still roll back a flag in an outside store
+            refuse_redis_cluster(runtime)
         if listen:
             from rollout_worker.web.server import serving
 

@@ -15,6 +15,7 @@ from rollout_worker.cli.output import answer, note, warn
 from rollout_worker.cli.signals import stop_signal
 from rollout_worker.cli.start_many import say_outcome, start_many
 from rollout_worker.engine.progress import State
+from rollout_worker.phrases import name_of
 
 Retry = Annotated[bool, typer.Option("--retry", help="Ramp again after a rollback or a completed rollout.")]
 Replace = Annotated[
@@ -33,11 +34,13 @@ def run(file: ScheduleFile, retry: Retry = False, replace: Replace = False, as_j
         warn(*started["warnings"])
         was_live = _is_live(started)
         if was_live and not started["changed"]:
-            note(f"Re-attached to {schedule.flag}.")
+            note(f"Re-attached to {name_of(started)}.")
         worker = backend.working_if_needed(f"rollout run {shlex.quote(str(file))}")
         with worker if was_live else contextlib.nullcontext(lambda: None) as assert_alive:
-            [shown] = follow(backend, [schedule.flag], stop, assert_alive, sys.stderr if as_json else None)
-        final = backend.status(schedule.flag)
+            [shown] = follow(
+                backend, [schedule.flag], stop, assert_alive, sys.stderr if as_json else None, schedule.store
+            )
+        final = backend.status(schedule.flag, schedule.store)
     answer(as_json, final, [])
     recovery = final["account"]["recovery"]
     if recovery and recovery != shown["account"]["recovery"]:  # our own worker has left since
@@ -46,7 +49,7 @@ def run(file: ScheduleFile, retry: Retry = False, replace: Replace = False, as_j
         note(_say_unchanged(final))
     if _is_live(final):
         note(
-            f"No longer following {schedule.flag}. " + (final["warning"] or "The workers go on guarding it.")
+            f"No longer following {name_of(final)}. " + (final["warning"] or "The workers go on guarding it.")
         )
     raise typer.Exit({"completed": 0, "rolled_back": ROLLED_BACK}.get(final["state"], 1))
 
@@ -68,7 +71,7 @@ def start(
     with open_backend() as backend:
         result = backend.start(schedule, retry=retry, replace=replace, dry_run=dry_run)
     if dry_run and result["changed"]:
-        answer(as_json, result, [f"{schedule.flag}: {say_outcome(result)}"])
+        answer(as_json, result, [f"{name_of(result)}: {say_outcome(result)}"])
     else:
         answer(as_json, result, status_lines({**result, "warning": None}))
     warn(*result["warnings"], *filter(None, [result.get("warning")]))
@@ -82,4 +85,4 @@ def _is_live(status: Document) -> bool:
 
 def _say_unchanged(status: Document) -> str:
     again = "" if _is_live(status) else " To ramp it again, add --retry."
-    return f"Nothing changed: {status['flag']} is {status['state']} under this schedule already.{again}"
+    return f"Nothing changed: {name_of(status)} is {status['state']} under this schedule already.{again}"

@@ -9,6 +9,7 @@ from rollout_worker.cli.backend import Document, open_backend
 from rollout_worker.cli.options import schedule_in
 from rollout_worker.cli.output import answer, complain, say, warn
 from rollout_worker.errors import BadInput, Failure
+from rollout_worker.phrases import name_of
 from rollout_worker.schedule.model import Schedule
 
 _EXIT_STATUS = {"refused": 2, "failed": 1}
@@ -19,15 +20,19 @@ _DID = {"started": "started", "replaced": "its schedule was replaced"}
 def start_many(files: Sequence[Path], *, retry: bool, replace: bool, dry_run: bool, as_json: bool) -> None:
     """Start each file's schedule. One that is refused does not hold up the others."""
     schedules, results = _load_all(files), []
+    not_started: set[tuple[str, str]] = set()
     with open_backend() as backend:
-        for path, schedule in schedules.items():
+        for path, schedule in _in_order(schedules):
             try:
+                if schedule.after and (schedule.flag, schedule.after.store) in not_started:
+                    raise BadInput(f"it comes after {schedule.after.store}, whose schedule was not started")
                 result = backend.start(schedule, retry=retry, replace=replace, dry_run=dry_run)
             except Failure as error:
                 result = _not_started(schedule, error, dry_run)
+                not_started.add((schedule.flag, schedule.store))
             results.append({"file": str(path), "errors": [], **result})
             if not as_json:
-                say(f"{path}: {schedule.flag}: {say_outcome(result)}")
+                say(f"{path}: {name_of(result)}: {say_outcome(result)}")
             warn(*(f"{path}: {warning}" for warning in result["warnings"]))
             for line in result.get("errors", []):
                 complain(f"{path}: {line}")
@@ -47,7 +52,7 @@ def say_outcome(result: Document) -> str:
 def _load_all(files: Sequence[Path]) -> dict[Path, Schedule]:
     """Load every file. Raise BadInput with all their mistakes, before anything is started."""
     schedules: dict[Path, Schedule] = {}
-    file_of_flag: dict[str, Path] = {}
+    file_of_flag: dict[tuple[str, str], Path] = {}
     mistakes = []
     for path in files:
         try:
@@ -55,7 +60,7 @@ def _load_all(files: Sequence[Path]) -> dict[Path, Schedule]:
         except BadInput as error:
             mistakes.append(str(error))
             continue
-        first = file_of_flag.setdefault(schedule.flag, path)
+        first = file_of_flag.setdefault((schedule.flag, schedule.store), path)
         if schedules.setdefault(first, schedule) != schedule:
             mistakes.append(f"{path}: {first} has another schedule for {schedule.flag}: keep one of them")
     if mistakes:
@@ -63,9 +68,24 @@ def _load_all(files: Sequence[Path]) -> dict[Path, Schedule]:
     return schedules
 
 
+def _in_order(schedules: dict[Path, Schedule]) -> list[tuple[Path, Schedule]]:
+    """Put each schedule after the one that it waits for, so that an old attempt there cannot release it."""
+
+    def waits(schedule: Schedule) -> int:
+        passed: set[str] = set()
+        while schedule.after and schedule.after.store not in passed:
+            passed.add(schedule.after.store)
+            schedule = by_name.get((schedule.flag, schedule.after.store), schedule)
+        return len(passed)
+
+    by_name = {(each.flag, each.store): each for each in schedules.values()}
+    return sorted(schedules.items(), key=lambda item: waits(item[1]))
+
+
 def _not_started(schedule: Schedule, error: Failure, dry_run: bool) -> Document:
     return {
         "flag": schedule.flag,
+        "store": schedule.store,
         "changed": False,
         "outcome": "refused" if isinstance(error, BadInput) else "failed",
         "dry_run": dry_run,

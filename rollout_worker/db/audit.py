@@ -7,17 +7,26 @@ from dataclasses import asdict, dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Select, func, insert, select, update
+from sqlalchemy import Connection, Select, case, func, insert, select, update
 
 from rollout_worker.db.database import Change, Database
-from rollout_worker.db.tables import audit, head
+from rollout_worker.db.tables import audit, head, rollouts
+from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.units import json_number, plain, say_time
 
 _PAGE_ENTRIES = 2000
+#: An entry's store is its rollout's. An entry with a flag but no rollout is an edit of a built-in flag.
+_STORE = case(
+    (
+        audit.c.rollout.is_not(None),
+        select(rollouts.c.store).where(rollouts.c.id == audit.c.rollout).scalar_subquery(),
+    ),
+    (audit.c.flag.is_not(None), BUILTIN),
+)
 
 
 class Entry(NamedTuple):
-    """One row of the audit log. Its hash is taken over the other fields, in this order."""
+    """One row of the audit log. Its hash is taken over the fields before it, in this order."""
 
     id: int
     at_ms: int
@@ -30,12 +39,14 @@ class Entry(NamedTuple):
     reason: str
     evidence: str
     hash: str = ""
+    #: Looked up when the entry is read.
+    store: str | None = None
 
     def hash_after(self, previous_hash: str) -> str:
         """Return the hash that this entry must have when it follows `previous_hash`."""
         # The evidence is JSON already, and most of the entry.
         return hashlib.sha256(
-            f"{json.dumps([previous_hash, *self[:-2]], default=repr)}{self.evidence}".encode()
+            f"{json.dumps([previous_hash, *self[:-3]], default=repr)}{self.evidence}".encode()
         ).hexdigest()
 
     def summary(self) -> dict[str, Any]:
@@ -44,6 +55,7 @@ class Entry(NamedTuple):
             "id": self.id,
             "at": say_time(self.at_ms / 1000, "milliseconds"),
             "flag": self.flag,
+            "store": self.store,
             "rollout": self.rollout,
             "action": self.action,
             "actor": self.actor,
@@ -61,9 +73,13 @@ class Entry(NamedTuple):
         return f'{json.dumps(self.summary())[:-1]}, "evidence": {self.evidence}}}'
 
 
+_COLUMNS = Entry._fields[:-1]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Filter:
     flag: str | None = None
+    store: str | None = None
     rollout: int | None = None
     action: str | None = None
     actor: str | None = None
@@ -91,6 +107,7 @@ def append(
     reason: str,
     *,
     flag: str | None = None,
+    store: str | None = None,
     rollout: int | None = None,
     percents: tuple[Decimal | None, Decimal | None] = (None, None),
     evidence: Sequence[dict[str, Any]] = (),
@@ -100,8 +117,8 @@ def append(
     before, after = (None if percent is None else plain(percent) for percent in percents)
     at_ms, proof = round(change.now * 1000), json.dumps(evidence, allow_nan=False)
     entry = Entry(entries + 1, at_ms, flag, rollout, action, actor, before, after, reason, proof)
-    entry = entry._replace(hash=entry.hash_after(last_hash))
-    change.connection.execute(insert(audit), entry._asdict())
+    entry = entry._replace(hash=entry.hash_after(last_hash), store=store)
+    change.connection.execute(insert(audit), {name: getattr(entry, name) for name in _COLUMNS})
     change.connection.execute(update(head), {"audit_entries": entry.id, "audit_hash": entry.hash})
     return entry
 
@@ -144,6 +161,12 @@ def latest_by_action(connection: Connection, entry: Entry) -> dict[str, int]:
     return dict(connection.execute(query).all())
 
 
+def starters(connection: Connection, flag: str, rollout: int) -> set[str]:
+    """Name whoever started a rollout, or gave it a new schedule."""
+    mine = (audit.c.flag == flag, audit.c.rollout == rollout, audit.c.action.in_(("started", "rescheduled")))
+    return set(connection.scalars(select(audit.c.actor).where(*mine)))
+
+
 def verify(database: Database) -> Verification:
     """Follow the hash chain through the whole log, and report the first entry that breaks it."""
     with database.read() as connection:
@@ -165,7 +188,9 @@ def verify(database: Database) -> Verification:
 
 
 def _matching(wanted: Filter) -> Select[*tuple[Any, ...]]:
-    query = select(*(audit.c[name] for name in Entry._fields))
+    query = select(*(audit.c[name] for name in _COLUMNS), _STORE)
+    if wanted.store is not None:
+        query = query.where(_STORE.in_([wanted.store]))
     for name in ("flag", "rollout", "action", "actor"):
         if getattr(wanted, name) is not None:
             query = query.where(audit.c[name] == getattr(wanted, name))

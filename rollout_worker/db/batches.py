@@ -29,7 +29,7 @@ def claimed(connection: Connection, claims: Sequence[Claim]) -> tuple[list[Rollo
     """Return the rollouts that are still as they were claimed, and the reason of any freeze."""
     versions = {claim.rollout: claim.version for claim in claims}
     rows = connection.execute(_SEVERAL, {"ids": list(versions)}).all()
-    current = [rollouts.from_row(row) for row in rows if row.version == versions[row.id]]
+    current = [rollouts.for_check(connection, row) for row in rows if row.version == versions[row.id]]
     return current, rows[0].freeze_reason if rows else None
 
 

@@ -2,7 +2,7 @@
 
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlalchemy import Connection, create_engine, event, exc, select
 
-from rollout_worker.db import migrate
+from rollout_worker.db import migrate, stores
 from rollout_worker.db.address import parse_address
 from rollout_worker.db.clock import Clock
 from rollout_worker.db.tables import head
@@ -33,7 +33,7 @@ class Change:
 
 
 class Database:
-    def __init__(self, address: str | Path, connections: int = 5) -> None:
+    def __init__(self, address: str | Path, connections: int = 5, store_names: Collection[str] = ()) -> None:
         url = parse_address(address)
         self.name = url.set(query={}).render_as_string(hide_password=True)
         self.clock = Clock()
@@ -51,6 +51,7 @@ class Database:
             max_overflow=10,
             pool_use_lifo=True,
             hide_parameters=True,
+            execution_options={stores.CONFIGURED: tuple(store_names)},
         )
         if self._postgres:
             self._postgres.manage_connections(self._engine)

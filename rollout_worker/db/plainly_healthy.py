@@ -9,11 +9,11 @@ from rollout_worker.engine.progress import State
 from rollout_worker.guards.verdict import Outcome
 
 
-def plainly_healthy(connection: Connection, checked_from: float, checked_to: float) -> set[str]:
-    """Name the running flags that were last checked in this span, and found healthy by every guard."""
+def plainly_healthy(connection: Connection, checked_from: float, checked_to: float) -> set[int]:
+    """Return the ids of the running rollouts that were last checked in this span and found healthy."""
     # Verdicts are stored as JSON, where a user's quotes are escaped. A false match only costs a closer look.
     others = [outcome for outcome in get_args(Outcome) if outcome != "healthy"]
-    query = select(rollouts.c.flag).where(
+    query = select(rollouts.c.id).where(
         rollouts.c.latest,
         rollouts.c.state == State.RUNNING.value,
         ~rollouts.c.troubled,

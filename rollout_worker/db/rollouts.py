@@ -11,14 +11,15 @@ from sqlalchemy import Connection, Double, Integer, Row, Select, bindparam, func
 
 from rollout_worker.db.tables import head, rollouts
 from rollout_worker.engine.progress import Progress, State
-from rollout_worker.errors import NotFound
+from rollout_worker.errors import Conflict, NotFound
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.model import Schedule, from_saved
 from rollout_worker.spelling import nearest
 
 _PROGRESS = TypeAdapter(Progress)
 _VERDICTS = TypeAdapter(list[Verdict])
-_LATEST = select(rollouts).where(rollouts.c.flag == bindparam("flag"), rollouts.c.latest)
+_OF_FLAG = select(rollouts).where(rollouts.c.flag == bindparam("flag"), rollouts.c.latest)
+_IN_STORE = _OF_FLAG.where(rollouts.c.store == bindparam("store"))
 _AT_VERSION = (rollouts.c.id == bindparam("row"), rollouts.c.version == bindparam("seen"))
 WITH_FREEZE = select(rollouts, select(head.c.freeze_reason).scalar_subquery().label("freeze_reason"))
 _CLAIMED = WITH_FREEZE.where(*_AT_VERSION)
@@ -33,7 +34,7 @@ _CLOCK_SPREAD_SECONDS = 1.0
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Rollout:
-    """One attempt at ramping a flag."""
+    """One attempt at ramping a flag in a store."""
 
     id: int = 0
     version: int = 0
@@ -53,6 +54,12 @@ class Rollout:
     scheduled_at: float | None = None
     #: How long after being claimed it falls due again, should the task be lost.
     lease: float = 0.0
+    #: The state of the rollout that the schedule's `after` names, if it has one. Loaded only for a check.
+    earlier: State | None = None
+
+    @property
+    def store(self) -> str:
+        return self.schedule.store
 
     @property
     def flag(self) -> str:
@@ -103,17 +110,26 @@ class _OnlyReaderState(BaseModel):
 class Outline(NamedTuple):
     """Enough to put a rollout in its place in a list of thousands."""
 
+    id: int
     flag: str
+    store: str
     state: State
     retreated_at: float | None
 
 
 def add(connection: Connection, rollout: Rollout) -> Rollout:
-    """Insert a rollout as its flag's latest. The earlier one is never checked again."""
-    earlier = update(rollouts).where(rollouts.c.flag == rollout.flag, rollouts.c.latest)
+    """Insert a rollout as its flag's latest in its store. The earlier one is never checked again."""
+    earlier = update(rollouts).where(
+        rollouts.c.flag == rollout.flag, rollouts.c.store == rollout.store, rollouts.c.latest
+    )
     ended = {"latest": False, "due_at": None, "scheduled_at": None}
     connection.execute(earlier.values(**ended, version=rollouts.c.version + 1))
-    fixed = {"flag": rollout.flag, "schedule": rollout.schedule.saved(), "started_at": rollout.started_at}
+    fixed = {
+        "flag": rollout.flag,
+        "store": rollout.store,
+        "schedule": rollout.schedule.saved(),
+        "started_at": rollout.started_at,
+    }
     adding = (
         insert(rollouts).values(**fixed, **changing_columns(rollout), latest=True).returning(rollouts.c.id)
     )
@@ -129,20 +145,53 @@ def save(connection: Connection, rollout: Rollout, *, with_schedule: bool = Fals
     return saved if connection.execute(_SAVE, values).rowcount else None
 
 
-def latest(connection: Connection, flag: str, *, lock: bool = False) -> Rollout | None:
-    """Return a flag's latest rollout, or None. With `lock`, hold its row until the transaction ends."""
-    if not flag.isprintable():  # no flag has such a name, and a database may refuse to look for it
+def latest(connection: Connection, flag: str, store: str, *, lock: bool = False) -> Rollout | None:
+    """Return a flag's latest rollout in a store. With `lock`, hold its row until the transaction ends."""
+    if not (flag + store).isprintable():  # nothing has such a name, and a database may refuse to look for it
         return None
-    row = connection.execute(_LATEST.with_for_update() if lock else _LATEST, {"flag": flag}).first()
+    query = _IN_STORE.with_for_update() if lock else _IN_STORE
+    row = connection.execute(query, {"flag": flag, "store": store}).first()
     return from_row(row) if row else None
 
 
-def require(connection: Connection, flag: str, *, lock: bool = False) -> Rollout:
-    """Return a flag's latest rollout. Raise NotFound, suggesting a near name."""
-    if rollout := latest(connection, flag, lock=lock):
-        return rollout
+def in_every_store(connection: Connection, flag: str) -> list[Rollout]:
+    """Return a flag's latest rollout in each store, in the order in which they were started."""
+    rows = connection.execute(_OF_FLAG.order_by(rollouts.c.id), {"flag": flag}) if flag.isprintable() else ()
+    return [from_row(row) for row in rows]
+
+
+def require_in_every_store(connection: Connection, flag: str) -> list[Rollout]:
+    """Return `in_every_store`. If the flag has no rollout, raise NotFound, suggesting a near name."""
+    if found := in_every_store(connection, flag):
+        return found
     near = nearest(flag, connection.scalars(select(rollouts.c.flag).where(rollouts.c.latest)))
     raise NotFound(f"there is no rollout of {flag!r}" + (f": did you mean {near}?" if near else ""))
+
+
+def require(connection: Connection, flag: str, store: str | None = None, *, lock: bool = False) -> Rollout:
+    """Return a flag's latest rollout in a store, which may be left out if the flag is in only one."""
+    if store is not None and (rollout := latest(connection, flag, store, lock=lock)):
+        return rollout
+    names = [each.store for each in require_in_every_store(connection, flag)]
+    if store is not None:
+        raise NotFound(f"there is no rollout of {flag!r} in {store!r}, only in {', '.join(names)}")
+    if len(names) > 1:
+        raise Conflict(f"{flag} has a rollout in each of {', '.join(names)}: name the store")
+    return require(connection, flag, names[0], lock=lock)
+
+
+def state_of_earlier(connection: Connection, schedule: Schedule) -> State | None:
+    """Return the state of the rollout that the schedule's `after` names, or None if there is none."""
+    earlier = schedule.after and latest(connection, schedule.flag, schedule.after.store)
+    return earlier.progress.state if earlier else None
+
+
+def for_check(connection: Connection, row: Row[Any]) -> Rollout:
+    """Return a row's rollout, with the state of any that it waits for."""
+    rollout = from_row(row)
+    if rollout.schedule.after is None:
+        return rollout
+    return replace(rollout, earlier=state_of_earlier(connection, rollout.schedule))
 
 
 def groups_ramped(connection: Connection, flag: str, store: str) -> set[str | None]:
@@ -154,7 +203,7 @@ def groups_ramped(connection: Connection, flag: str, store: str) -> set[str | No
 def claimed(connection: Connection, claim: Claim) -> tuple[Rollout, str | None] | None:
     """Return the rollout and the reason of any freeze, or None if it has moved on since the claim."""
     row = connection.execute(_CLAIMED, {"row": claim.rollout, "seen": claim.version}).first()
-    return (from_row(row), row.freeze_reason) if row else None
+    return (for_check(connection, row), row.freeze_reason) if row else None
 
 
 def claim_due(connection: Connection, now: float, most: int, most_new: int, rolling_back: bool) -> list[Due]:
@@ -198,19 +247,19 @@ def _to_claim(rolling_back: bool, new: bool) -> Select[*tuple[Any, ...]]:
 
 
 def overview(connection: Connection) -> list[Outline]:
-    """Return an outline of each flag's latest rollout, newest first."""
+    """Return an outline of each flag's latest rollout in each store, newest first."""
     query = select(*(rollouts.c[name] for name in Outline._fields)).where(rollouts.c.latest)
     rows = connection.execute(query.order_by(rollouts.c.id.desc()))
-    return [Outline(flag, State(state), *rest) for flag, state, *rest in rows]
+    return [Outline(number, flag, store, State(state), at) for number, flag, store, state, at in rows]
 
 
-def several(connection: Connection, flags: Sequence[str]) -> list[Rollout]:
-    """Return the latest rollout of each of these flags, in their order."""
-    found: dict[str, Rollout] = {}
-    for first in range(0, len(flags), 1000):  # a statement's parameters are limited
-        query = select(rollouts).where(rollouts.c.latest, rollouts.c.flag.in_(flags[first : first + 1000]))
-        found |= {row.flag: from_row(row) for row in connection.execute(query)}
-    return [found[flag] for flag in flags]
+def several(connection: Connection, ids: Sequence[int]) -> list[Rollout]:
+    """Return the rollouts with these ids, in their order."""
+    found: dict[int, Rollout] = {}
+    for first in range(0, len(ids), 1000):  # a statement's parameters are limited
+        rows = connection.execute(select(rollouts).where(IN_IDS), {"ids": ids[first : first + 1000]})
+        found |= {row.id: from_row(row) for row in rows}
+    return [found[each] for each in ids]
 
 
 def count_by_state(connection: Connection) -> dict[State, int]:

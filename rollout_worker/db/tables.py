@@ -41,11 +41,13 @@ rollouts = Table(
     Column("due_at", Double),
     Column("lease", Double, nullable=False),
     Column("scheduled_at", Double),
-    Index("one_live_rollout", "flag", unique=True, sqlite_where=_LIVE, postgresql_where=_LIVE),
+    Column("store", Text, nullable=False, server_default="builtin"),
+    Index("one_live_rollout", "flag", "store", unique=True, sqlite_where=_LIVE, postgresql_where=_LIVE),
     Index("rollouts_by_flag", "flag", "id"),
     Index("rollouts_by_due", "due_at"),
     Index("rollouts_by_scheduled", "scheduled_at"),
     Index("rollouts_by_state", "state"),
+    Index("rollouts_by_store", "store"),
 )
 
 flags = Table(
@@ -108,6 +110,14 @@ outbox = Table(
     Column("attempts", Integer, nullable=False),
     Column("error", Text),
     Index("outbox_by_due", "due_at"),
+)
+
+#: When an application was last known to read a rollout's flag, while the rollout was live.
+flag_reads = Table(
+    "flag_reads",
+    metadata,
+    Column("rollout", BigInteger, primary_key=True, autoincrement=False),
+    Column("read_at", Double, nullable=False),
 )
 
 handled_alerts = Table(

@@ -6,14 +6,22 @@ from decimal import Decimal
 
 from rollout_worker.engine import hold
 from rollout_worker.engine.progress import Decision, Event, Progress, Recovery, State
-from rollout_worker.errors import Conflict
+from rollout_worker.errors import BadInput, Conflict
 from rollout_worker.schedule.model import Schedule, Step
 from rollout_worker.units import say_duration
 
 _NEXT_CHECK = "the next check"
 
 
-def start(percent: Decimal, now: float, actor: str, reason: str, *, holding: bool = False) -> Decision:
+def start(
+    percent: Decimal,
+    now: float,
+    actor: str,
+    reason: str,
+    *,
+    holding: bool = False,
+    skip_to: Decimal | None = None,
+) -> Decision:
     """Start from the flag's percentage. With `holding`, the hold at that percentage is served first."""
     progress = Progress(
         state=State.RUNNING if holding else State.PENDING,
@@ -24,6 +32,7 @@ def start(percent: Decimal, now: float, actor: str, reason: str, *, holding: boo
         since=now,
         begun=percent > 0,
         hold_from=now if holding else None,
+        skip_to=skip_to,
         coverage={},
     )
     return Decision(progress, "the first check", events=(Event("started", percent, percent, reason, actor),))
@@ -61,7 +70,10 @@ def advance(schedule: Schedule, progress: Progress, step: Step, now: float, reas
         ),
         stepped_at=now,
         # The held-back step and 100% are one written step, so one approval opens both.
-        approved=Decimal(100) if step == held_back and step.approval else None,
+        approved=Decimal(100)
+        if held_back and held_back.approval and step.percent == held_back.percent
+        else None,
+        skip_to=None,
     )
     event = Event("advanced", progress.percent, step.percent, reason + _blind_time_note(progress))
     return Decision(stepped, f"the store to confirm {step.percent}%", events=(event,))
@@ -80,11 +92,46 @@ def confirm_step(schedule: Schedule, progress: Progress, now: float) -> Decision
 
 def next_step(schedule: Schedule, progress: Progress) -> Step | None:
     """Return the step to take next. One that is reached by skipping others needs their approval too."""
-    return schedule.step_after(progress.percent)
+    if progress.skip_to is None:
+        return schedule.step_after(progress.percent)
+    passed = [step for step in schedule.ramp if progress.percent < step.percent <= progress.skip_to]
+    return passed[-1].model_copy(update={"approval": any(step.approval for step in passed)})
+
+
+def chosen_step(schedule: Schedule, above: Decimal, percent: Decimal) -> Step:
+    """Return the step that a person has named. Raise BadInput unless it is one of those still ahead."""
+    ahead = {step.percent: step for step in schedule.ramp if step.percent > above}
+    if percent not in ahead:
+        choices = ", ".join(f"{each}%" for each in ahead) or "none"
+        raise BadInput(
+            f"{percent}% is not one of {schedule.flag}'s steps above {above}%, which are: {choices}"
+        )
+    return ahead[percent]
+
+
+def promote(
+    schedule: Schedule, progress: Progress, step: Step | None, now: float, actor: str, note: str
+) -> Decision:
+    """End the hold on a person's word: ask the store for `step`, or complete if it is None."""
+    passed = [each for each in schedule.ramp if step and progress.percent < each.percent <= step.percent]
+    reason = f"skipped the evidence at {progress.percent}%"
+    if len(passed) > 1:
+        reason += f", and every step below {passed[-1].percent}%"
+    if gated := [
+        f"{each.percent}%" for each in passed if each.approval and each.percent != progress.approved
+    ]:
+        reason += f". This also approves {', '.join(gated)}"
+    reason += f". {note}" if note else ""
+    if step is None:
+        completed = replace(_without_troubles(progress), state=State.COMPLETED, cause=reason, actor=actor)
+        events = (_in_place(progress, action, reason, actor) for action in ("promoted", "completed"))
+        return Decision(completed, events=tuple(events))
+    event = Event("promoted", progress.percent, step.percent, reason, actor)
+    return replace(advance(schedule, progress, step, now, reason), events=(event,))
 
 
 def needs_approval(schedule: Schedule, step: Step) -> bool:
-    return schedule.steps[-1].approval if step.percent == 100 else step.approval
+    return step.approval or (step.percent == 100 and schedule.steps[-1].approval)
 
 
 def ask_approval(progress: Progress, step: Step) -> Decision:
@@ -99,7 +146,7 @@ def ask_approval(progress: Progress, step: Step) -> Decision:
 
 def approve(schedule: Schedule, progress: Progress, actor: str, reason: str) -> Decision:
     """Approve the step that is waiting. The step itself still needs fresh evidence."""
-    step = schedule.step_after(progress.percent)
+    step = next_step(schedule, progress)
     if progress.state != State.AWAITING_APPROVAL or step is None:
         raise Conflict(f"{schedule.flag} is {progress.state}, not awaiting approval")
     event = _in_place(progress, "approved", reason or f"approved the step to {step.percent}%", actor)
@@ -146,6 +193,7 @@ def adopt_edit(progress: Progress, percent: Decimal, now: float, actor: str, rea
         stepped_at=now if percent > progress.confirmed else progress.stepped_at,
         paused_at=now,
         approved=None,
+        skip_to=None,
         cause=reason,
         actor=actor,
     )
@@ -172,6 +220,7 @@ def reschedule(
         reader_state={},
         paused_at=now if paused else None,
         approved=None,
+        skip_to=None,
     )
     return Decision(fresh, _NEXT_CHECK, events=(_in_place(progress, "rescheduled", reason, actor),))
 
@@ -263,6 +312,18 @@ def hold_wait(schedule: Schedule, progress: Progress) -> Decision:
     if (missed := hold.missed_seconds(progress)) >= 1:
         waiting_for += f" ({say_duration(missed)} of blind time does not count)"
     return Decision(progress, waiting_for, hold.hold_end(schedule, progress))
+
+
+def after_wait(schedule: Schedule, earlier: State | None) -> str | None:
+    """Describe any wait for the rollout that `after` names, whose state is `earlier`."""
+    if schedule.after is None or earlier == State.COMPLETED:
+        return None
+    state = (
+        "has not started"
+        if earlier is None
+        else f"{'is' if earlier.live else 'was'} {earlier.replace('_', ' ')}"
+    )
+    return f"the rollout in {schedule.after.store} to complete (it {state})"
 
 
 def paused_wait(progress: Progress) -> Decision:

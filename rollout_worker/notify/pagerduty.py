@@ -28,7 +28,7 @@ _SEVERITY: dict[Kind, str] = {
     "forgotten": "warning",
     "outside_edit": "warning",
 }
-_ENTRY_DETAILS = ("at", "flag", "action", "actor", "from_percent", "to_percent", "reason")
+_ENTRY_DETAILS = ("at", "flag", "store", "action", "actor", "from_percent", "to_percent", "reason")
 _KEY_LENGTH = 32
 _LONGEST_SUMMARY_BYTES = 1024
 #: Bytes. A whole event may have 512 KB.

@@ -29,6 +29,8 @@ class Message:
     id: str
     kind: Kind
     flag: str
+    #: None only in a message that an earlier release queued.
+    store: str | None = None
     #: Names this attempt at ramping the flag.
     rollout: str
     #: One line, as in "checkout-v2 was rolled back from 25% to 0%".

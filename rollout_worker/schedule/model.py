@@ -39,12 +39,19 @@ class Step(Section):
         return percent
 
 
+class After(Section):
+    store: Name
+    """The store in which this flag's rollout must have completed."""
+
+
 class Schedule(Section):
     flag: Name
     store: Name = BUILTIN
     """builtin, or the name of a flag store in the operator's settings."""
     group: str | None = Field(default=None, min_length=1, max_length=200)
     """Ramp this group of the flag instead of its own percentage."""
+    after: After | None = None
+    """Take no step until this flag's rollout in another store has completed."""
     description: str | None = Field(default=None, max_length=2000)
     """What the flag does, for whoever is paged."""
     owner: str | None = Field(default=None, max_length=200)
@@ -71,6 +78,13 @@ class Schedule(Section):
     """Names of notifiers in the operator's settings. Default: all of them."""
     cohorts: Cohorts | None = None
     guards: tuple[Guard, ...]
+
+    @field_validator("after")
+    @classmethod
+    def _another_store(cls, after: After | None, info: ValidationInfo) -> After | None:
+        if after and after.store == info.data.get("store"):
+            raise ValueError(f"{after.store} is this rollout's own store, so it would wait for ever")
+        return after
 
     @field_validator("steps", "guards", mode="before")
     @classmethod
@@ -153,9 +167,9 @@ class Schedule(Section):
         return (*self.steps[:-1], held_back, self.steps[-1].model_copy(update=watch))
 
     def step_at(self, percent: Decimal) -> Step:
-        """Return the step whose hold applies at this percentage, which may lie between two steps."""
-        ramp = self.ramp
-        return next((step for step in reversed(ramp) if step.percent <= percent), ramp[0])
+        """Return the last step at or below this percentage. Below the first, there is no hold to serve."""
+        passed = [step for step in self.ramp if step.percent <= percent]
+        return passed[-1] if passed else Step.model_construct(percent=percent, hold=0.0)
 
     def step_after(self, percent: Decimal) -> Step | None:
         return next((step for step in self.ramp if step.percent > percent), None)

@@ -44,7 +44,8 @@ class Runtime:
                 home.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise Failure(f"cannot use {home} as ROLLOUT_HOME: {error.strerror}") from None
-        database = Database(url.get_secret_value() if url else home / "rollout.db", self.settings.concurrency)
+        address = url.get_secret_value() if url else home / "rollout.db"
+        database = Database(address, self.settings.concurrency, self.settings.stores)
         try:
             database.migrate()
         except BaseException:

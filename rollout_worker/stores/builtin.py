@@ -13,7 +13,8 @@ from rollout_worker.db import batches, flags, rollouts
 from rollout_worker.db.database import Database
 from rollout_worker.engine.progress import State
 from rollout_worker.evaluator.flag import Flag
-from rollout_worker.schedule.model import CACHED_SCHEDULES
+from rollout_worker.phrases import command
+from rollout_worker.schedule.model import BUILTIN, CACHED_SCHEDULES
 from rollout_worker.spelling import suggest
 from rollout_worker.stores.protocol import FlagState, Unrampable, WriteRefused
 from rollout_worker.stores.publisher import Publisher
@@ -32,7 +33,7 @@ class BuiltinStore:
         with self._database.change() as change:
             stored = _stored(change.connection, flag)
             held = _state_for_rollout(stored.flag, group).percent
-            wanted = _is_wanted(rollouts.latest(change.connection, flag), group, held, percent)
+            wanted = _is_wanted(rollouts.latest(change.connection, flag, BUILTIN), group, held, percent)
             if held != percent and wanted and group in stored.flag.splits():
                 try:
                     moved = stored.flag.with_percent(group, percent)
@@ -63,9 +64,11 @@ def state_of(flag: Flag, group: str | None) -> FlagState:
         raise Unrampable(f"{flag.key} has no group {group!r}{suggest(group, groups)}")
     problems = []
     if flag.killed:
-        problems.append(f"{flag.key} is killed: undo that with `rollout flags kill {flag.key} --undo`")
+        problems.append(f"{flag.key} is killed: undo that with `{command('flags kill', flag.key, '--undo')}`")
     if not flag.enabled:
-        problems.append(f"{flag.key} is switched off: switch it on with `rollout flags set {flag.key} --on`")
+        problems.append(
+            f"{flag.key} is switched off: switch it on with `{command('flags set', flag.key, '--on')}`"
+        )
     return FlagState(
         percent=flag.percent_of(group),
         fingerprint=flag.fingerprint(group),

@@ -18,7 +18,7 @@ def open_store(name: str, options: Mapping[str, Any]) -> Store:
     shipped = {module.name for module in pkgutil.iter_modules(systems.__path__)}
     plugins = entry_points(group=ENTRY_POINTS)
     chosen = chosen_type(f"stores.{name}", options, shipped | plugins.names)
-    rest = {key: value for key, value in options.items() if key != "type"}
+    rest = {key: value for key, value in options.items() if key not in ("type", "four_eyes")}
     if chosen not in shipped:
         from rollout_worker.stores.plugin import Plugin
 

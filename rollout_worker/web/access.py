@@ -11,8 +11,9 @@ from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from itsdangerous import Signer
 
+from rollout_worker.service.commands.actor import Actor
 from rollout_worker.service.runtime import Runtime
-from rollout_worker.settings import Role, Settings, Token
+from rollout_worker.settings import Limits, Role, Settings, Token
 from rollout_worker.web.proxy import person_named
 
 COOKIE = "rollout_login"
@@ -25,6 +26,11 @@ class Caller(NamedTuple):
     role: Role
     #: Whether the name is a person's, from the trusted proxy, rather than a token's.
     by_proxy: bool = False
+    limits: tuple[Limits, ...] = ()
+
+    @property
+    def actor(self) -> Actor:
+        return Actor(self.name, self.limits)
 
     def may(self, role: Role) -> bool:
         return _WEAKEST_FIRST.index(self.role) >= _WEAKEST_FIRST.index(role)
@@ -40,6 +46,11 @@ async def _caller(request: Request) -> Caller:
     return caller
 
 
+async def _actor(request: Request) -> Actor:
+    return (await _caller(request)).actor
+
+
+TheActor = Annotated[Actor, Depends(_actor)]
 TheRuntime = Annotated[Runtime, Depends(_runtime)]
 TheCaller = Annotated[Caller, Depends(_caller)]
 
@@ -65,7 +76,7 @@ def holder_of(secret: str, tokens: dict[str, Token]) -> Caller | None:
     """Return the caller whose token has this secret, or None."""
     for name, token in tokens.items():
         if _same(secret, token.secret.get_secret_value()):
-            return Caller(name, token.role)
+            return Caller(name, token.role, limits=(token,))
     return None
 
 
@@ -76,7 +87,8 @@ def login_cookie(token: Token, expires: int) -> str:
 
 def is_protected(settings: Settings) -> bool:
     """Return whether callers must say who they are, by a token or through the proxy."""
-    return bool(settings.tokens or (settings.proxy and settings.proxy.role))
+    people = [settings.proxy, *settings.proxy.people.values()] if settings.proxy else []
+    return bool(settings.tokens) or any(person.role for person in people)
 
 
 async def delay_refusal(request: Request) -> None:
@@ -99,13 +111,18 @@ async def _admit(request: Request, role: Role) -> Caller:
 
 
 def _identify(request: Request, settings: Settings) -> Caller | None:
-    """Return the token's holder. A person named by the proxy takes the name, and the stronger role."""
+    """Return the token's holder. A person named by the proxy takes the name and the stronger role.
+
+    The limits of both apply.
+    """
     holder = _token_holder(request, settings.tokens) if is_protected(settings) else Caller("web", "operate")
     person = person_named(request, settings.proxy)
     if person is None or settings.proxy is None:
         return holder
-    roles = [role for role in (holder.role if holder else None, settings.proxy.role) if role]
-    return Caller(person, max(roles, key=_WEAKEST_FIRST.index), by_proxy=True) if roles else None
+    own = settings.proxy.person(person)
+    roles = [role for role in (holder.role if holder else None, own.role) if role]
+    limits = (own, *(holder.limits if holder else ()))
+    return Caller(person, max(roles, key=_WEAKEST_FIRST.index), True, limits) if roles else None
 
 
 def _token_holder(request: Request, tokens: dict[str, Token]) -> Caller | None:
@@ -117,7 +134,7 @@ def _token_holder(request: Request, tokens: dict[str, Token]) -> Caller | None:
     cookie = request.cookies.get(COOKIE, "")
     for name, token in tokens.items():
         if _signer(token).validate(cookie) and int(cookie.partition(".")[0]) > time.time():
-            return Caller(name, token.role)
+            return Caller(name, token.role, limits=(token,))
     return None
 
 

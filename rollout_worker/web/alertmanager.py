@@ -10,6 +10,7 @@ from pydantic import AwareDatetime, BaseModel, Field, ValidationError
 
 from rollout_worker.errors import BadInput
 from rollout_worker.service.commands import alerts
+from rollout_worker.service.commands.actor import Actor
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable
 from rollout_worker.web.access import TheCaller, TheRuntime, routes_for
@@ -37,6 +38,7 @@ class Alert(BaseModel):
 class Handled(BaseModel):
     alert: str
     flag: str
+    store: str | None
     outcome: str
 
 
@@ -54,18 +56,21 @@ _BATCH_SCHEMA = {
     },
 )
 async def receive_alerts(runtime: TheRuntime, caller: TheCaller, request: Request) -> list[Handled]:
-    """A firing alert with the label `flag` rolls that flag back; with `rollout_action="pause"`, it pauses."""
+    """A firing alert with the label `flag` rolls that flag back; with `rollout_action="pause"`, it pauses.
+
+    The label `store` picks one store. Without it, the alert acts in every store.
+    """
     body = bytearray()
     async for chunk in request.stream():  # only now, when the caller is known
         body += chunk
         if len(body) > LARGEST_BATCH_BYTES:
             log.error("refused a batch of alerts for its size: set group_by: ['...'] on their route")
             raise HTTPException(413, f"the body is over {LARGEST_BATCH_BYTES // 2**20} MiB")
-    actor = caller.name if runtime.settings.tokens else "alertmanager"
+    actor = Actor(caller.name if runtime.settings.tokens else "alertmanager", caller.limits)
     return await run_in_threadpool(_handle_batch, runtime, body, actor)
 
 
-def _handle_batch(runtime: Runtime, body: bytearray, actor: str) -> list[Handled]:
+def _handle_batch(runtime: Runtime, body: bytearray, actor: Actor) -> list[Handled]:
     """Act on every alert that can be read, before complaining of any that cannot."""
     firing, faults = [], []
     for number, written in enumerate(_alerts_in(body)):
@@ -77,12 +82,16 @@ def _handle_batch(runtime: Runtime, body: bytearray, actor: str) -> list[Handled
             continue
         if alert.status == "firing" and "flag" in (alert.labels or {}):
             firing.append(_convert(alert))
-    outcomes = alerts.act_on(runtime, firing, actor)
+    handled = alerts.act_on(runtime, firing, actor)
+    allowed = {each.alert for each in handled if each.outcome != alerts.NOT_ALLOWED}
+    if refused := sorted({alert.flag for alert in firing if alert not in allowed}):
+        log.warning("%s may not act on the alerts for %s", actor.name, ", ".join(refused[:10]))
+        raise actor.refusal(f"act on the alerts for {', '.join(refused[:10])}. Any others were acted on")
     if faults:
         raise BadInput("; ".join(faults[:10]))
     return [
-        Handled(alert=alert.name, flag=alert.flag, outcome=outcome)
-        for alert, outcome in zip(firing, outcomes, strict=True)
+        Handled(alert=alert.name, flag=alert.flag, store=store, outcome=outcome)
+        for alert, store, outcome in handled
     ]
 
 
@@ -103,6 +112,7 @@ def _convert(alert: Alert) -> alerts.Alert:
     reason = annotations.get("grafana_state_reason", "").replace(" ", "").lower()
     return alerts.Alert(
         flag=storable(labels["flag"]),
+        store=labels.get("store"),
         name=storable(labels.get("alertname", "(unnamed)")),
         identity=f"{began:.3f} {alert.fingerprint or sorted(labels.items())}",
         began=began,

@@ -11,18 +11,18 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
-from rollout_worker.errors import BadInput, Conflict, Failure, NotFound
+from rollout_worker.errors import BadInput, Conflict, Failure, Forbidden, NotFound
 from rollout_worker.files.tree import InvalidFile
 from rollout_worker.service.runtime import Runtime
-from rollout_worker.web import alertmanager, api, evaluation, login, monitoring, pages
+from rollout_worker.web import alertmanager, api, evaluation, flags_api, login, monitoring, pages
 from rollout_worker.web.access import routes_for
 from rollout_worker.web.cross_origin import OfrepOrigins
 from rollout_worker.web.feed import Feed
 from rollout_worker.web.gate import Gate
-from rollout_worker.web.render import page, redirect
+from rollout_worker.web.render import page, redirect, store_query
 from rollout_worker.web.wrong_tokens import WrongTokens
 
-_STATUS = ((NotFound, 404), (Conflict, 409), (BadInput, 400), (Failure, 503))
+_STATUS = ((Forbidden, 403), (NotFound, 404), (Conflict, 409), (BadInput, 400), (Failure, 503))
 _described = routes_for("read")
 
 
@@ -34,6 +34,8 @@ def _openapi(request: Request) -> Any:
 ROUTERS = (
     api.reading,
     api.operating,
+    flags_api.reading,
+    flags_api.operating,
     alertmanager.routes,
     evaluation.routes,
     monitoring.routes,
@@ -79,5 +81,7 @@ async def _answer_error(request: Request, error: Exception) -> Response:
         return Response(json.dumps(body), status, headers, "application/json")
     has_login = bool(request.app.state.runtime.settings.tokens)
     if status == 401 and request.method == "GET" and has_login:
-        return redirect(request, f"login?next={quote(path)}")
+        return redirect(
+            request, f"login?next={quote(path)}{store_query(request.query_params.get('store'), '&')}"
+        )
     return page(request, "error.html", status, detail=detail, log_in=has_login and status in (401, 403))

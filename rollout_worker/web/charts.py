@@ -17,7 +17,7 @@ LEFT, RIGHT, TOP, BOTTOM = 54, 412, 24, 160
 _LABEL_WIDTH, _LABEL_HEIGHT = 34, 13
 #: A line is broken where this many measurements in a row are missing.
 _GAP_MEASUREMENTS = 5
-_MOVES = ("advanced", "rolling_back", "outside_edit")
+_MOVES = ("advanced", "promoted", "rolling_back", "outside_edit")
 
 
 class Mark(NamedTuple):

@@ -13,7 +13,7 @@ from rollout_worker.web.access import (
     holder_of,
     login_cookie,
 )
-from rollout_worker.web.render import Form, page, redirect
+from rollout_worker.web.render import Form, page, redirect, store_query
 
 open_routes = APIRouter(include_in_schema=False)
 
@@ -36,7 +36,8 @@ async def log_in(request: Request, runtime: TheRuntime, form: Form) -> Response:
     if not caller.may("read"):
         return page(request, "login.html", 403, refusal="That token may only evaluate flags.")
     wanted = request.query_params.get("next", "")
-    response = redirect(request, quote(wanted[1:]) if wanted.startswith(_PAGES) else "")
+    store = store_query(request.query_params.get("store"))
+    response = redirect(request, quote(wanted[1:]) + store if wanted.startswith(_PAGES) else "")
     response.set_cookie(
         COOKIE,
         login_cookie(settings.tokens[caller.name], int(time.time()) + LOGIN_SECONDS),

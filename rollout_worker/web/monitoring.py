@@ -9,7 +9,7 @@ from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from rollout_worker.errors import Failure
+from rollout_worker.errors import BadInput, Failure
 from rollout_worker.service.views.health import (
     Health,
     health,
@@ -39,6 +39,8 @@ def ready(runtime: TheRuntime, exclude: Literal["redis"] | None = None) -> dict[
     for name, check in checks.items():
         try:
             check(runtime)
+        except BadInput as error:
+            raise HTTPException(503, str(error)) from None
         except Failure as error:
             log.warning("not ready: %s", error)  # the cause may name a host, and anyone may ask
             raise HTTPException(503, f"{name} does not answer, or takes no writes") from None

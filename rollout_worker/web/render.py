@@ -19,6 +19,11 @@ def _with_code(text: str) -> Markup:
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
+def store_query(store: str | None, separator: str = "?") -> str:
+    """Return the part of an address that names a store, or nothing."""
+    return f"{separator}store={quote(store, safe='')}" if store else ""
+
+
 _TEMPLATES = Environment(
     loader=PackageLoader("rollout_worker.web"),
     autoescape=True,
@@ -32,6 +37,8 @@ _TEMPLATES.filters |= {
     "figures": phrases.guard_figures,
     "in_unit": say_value,
     "label": phrases.label_of,
+    "name": phrases.name_of,
+    "store_query": store_query,
     "segment": partial(quote, safe=""),
     "tone": phrases.tone_of,
     "when": phrases.say_when,
@@ -55,7 +62,7 @@ def page(request: Request, template: str, status: int = 200, **values: Any) -> R
         root=_root(request),
         logged_in=caller.name if caller and (has_tokens or caller.by_proxy) else None,
         may_log_out=bool(caller and not caller.by_proxy),
-        may_operate=bool(caller and caller.may("operate")),
+        operator=caller.actor if caller and caller.may("operate") else None,
         **values,
     )
     return HTMLResponse(html, status)

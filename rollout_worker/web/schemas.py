@@ -15,10 +15,58 @@ class Why(BaseModel):
     reason: str | None = None
 
 
-class Approval(Why):
+class Control(Why):
+    store: str | None = Field(default=None, description="The same as in the query.")
+
+
+class Approval(Control):
     model_config = ConfigDict(extra="forbid")
 
     percent: Percent | None = Field(default=None, description="Approve only if this is the step that waits.")
+
+
+class Promotion(Control):
+    model_config = ConfigDict(extra="forbid")
+
+    to: Percent | None = Field(default=None, description="A later step. Default: the next.")
+    force: bool = Field(default=False, description="Even during a breach or a freeze.")
+
+
+class Retry(Control):
+    model_config = ConfigDict(extra="forbid")
+
+    first: Percent | None = Field(default=None, alias="from", description="The step to begin with.")
+
+
+class FlagsToApply(Why):
+    model_config = ConfigDict(extra="forbid")
+
+    flags: list[dict[str, Any]] = Field(min_length=1, description="Each as in a file of flags.")
+    dry_run: bool = False
+
+
+class FlagSetting(Why):
+    model_config = ConfigDict(extra="forbid")
+
+    percent: Percent | None = None
+    group: str | None = None
+    enabled: bool | None = None
+
+
+class Evaluation(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    context: dict[str, Any] = {}
+    bucket_by: str | None = None
+
+
+class FlagEdit(BaseModel):
+    flag: dict[str, Any]
+    changes: list[str]
+    notes: list[str]
+    who_is_in: str
+    published: bool = Field(description="False while applications cannot see the change.")
+    failed: bool = Field(description="It is not published, and no worker is alive to publish it.")
 
 
 class StartOptions(BaseModel):
@@ -74,6 +122,12 @@ class Account(BaseModel):
     next: NextStep | None
 
 
+class OtherStore(BaseModel):
+    store: str
+    state: State
+    percent: int | float
+
+
 class Rollout(BaseModel):
     flag: str
     rollout: int = Field(description="Names this attempt.")
@@ -99,6 +153,9 @@ class Rollout(BaseModel):
     description: str | None = None
     owner: str | None = None
     links: list[Link] = []
+    unread: str | None = None
+    several_stores: bool = Field(default=False, description="Whether this server uses more than one store.")
+    other_stores: list[OtherStore] = Field(default=[], description="This flag's rollouts in other stores.")
 
 
 class Controlled(Rollout):
@@ -112,6 +169,8 @@ class RolledBack(Controlled):
 
 class WouldStart(BaseModel):
     flag: str
+    store: str
+    several_stores: bool = False
     changed: bool
     outcome: Literal["started", "replaced", "unchanged"]
     dry_run: bool
@@ -121,6 +180,12 @@ class WouldStart(BaseModel):
 
 class Started(WouldStart, Rollout):
     pass
+
+
+class Retried(Controlled):
+    outcome: Literal["started", "unchanged"]
+    dry_run: bool
+    warnings: list[str]
 
 
 class Finding(BaseModel):

@@ -117,6 +117,11 @@ def test_output_and_exit_status_are_those_of_a_local_command(
         schedule_file(tmp_path, steps=steps("1h", 100)),
     )
     blind = schedule_file(tmp_path, flag="blind", guards=[errors_guard(errors='requests_total{code="5.."}')])
+    flags = tmp_path / "flags.yaml"
+    group = "{id: pro, match: [{attr: plan, op: gt, value: 1.25}], percent: 12.5}"
+    flags.write_text(
+        f"- {{key: new, percent: 0, groups: [{group}], variants: {{a: 70, b: 30}}}}\n- key: everyone"
+    )
     script = [
         *(["status"], ["freeze", "--reason", "sale"], ["status"], ["freeze"], ["unfreeze", "--json"]),
         *(["start", file, "--dry-run"], ["start", file], ["start", file, "--json"], ["start", changed]),
@@ -134,6 +139,14 @@ def test_output_and_exit_status_are_those_of_a_local_command(
         *(["audit"], ["audit", odd, "--json"], ["audit", "--format", "csv"], ["audit", "--format", "jsonl"]),
         *(["audit", "--actor", "nobody"], ["audit", "--since", "90"], ["audit", "--verify"]),
         *(["check", blind], ["check", file], ["start", blind], ["run", blind]),
+        *(["retry", FLAG, "--from", 7], ["retry", odd, "--from", 25], ["promote", odd, "--json"]),
+        *(["promote", odd, "--to", 100, "--force"], ["promote", FLAG], ["status", "--store", "nope"]),
+        *(["flags", "apply", flags, "--dry-run"], ["flags", "apply", flags], ["flags", "kill", "new"]),
+        *(["flags", "apply", flags, "--json"], ["flags", "list"], ["flags", "kill", "new", "--undo"]),
+        *(["flags", "set", "new", "0.5%", "--group", "pro"], ["flags", "set", odd, "--off", "--json"]),
+        *(["flags", "reshuffle", "new"], ["flags", "show", "new"], ["flags", "show", "a/b"]),
+        *(["flags", "eval", "new", "--ctx", '{"user_id": 7, "plan": 1.5}'], ["flags", "publish"]),
+        *(["flags", "set", "new", 5, "--group", "por"], ["flags", "kill", "nwe"]),
     ]
 
     def transcript():
@@ -187,7 +200,7 @@ def test_the_manuals_recipe_validates_on_a_pull_request_and_starts_on_merge(serv
 
 def test_a_wrong_address_or_token_is_named(server, client, rollout, monkeypatch):
     assert "could not be reached: Connection refused" in rollout("rollback", FLAG, exits=1)
-    assert "needs the database" in rollout("flags", "kill", FLAG, exits=2)
+    assert "could not be reached" in rollout("flags", "kill", FLAG, exits=1)
     with server.running("serve"):
         for token, cause in [
             ("", "needs a token: set ROLLOUT_TOKEN"),
@@ -264,7 +277,14 @@ def test_a_private_certificate_authority_must_be_named(rollout, monkeypatch, tmp
 def test_a_remote_command_loads_none_of_the_servers_libraries(tmp_path, monkeypatch):
     monkeypatch.setenv("ROLLOUT_SERVER_URL", f"http://127.0.0.1:{free_port()}")
     file, python = schedule_file(tmp_path), [sys.executable, "-X", "importtime", "-m", "rollout_worker"]
-    for arguments in (["run", file], ["check", file], ["status"], ["audit"], ["rollback", FLAG]):
+    for arguments in (
+        ["run", file],
+        ["check", file],
+        ["status"],
+        ["audit"],
+        ["rollback", FLAG],
+        ["flags", "list"],
+    ):
         said = processes.rollout(*arguments, command=python).stderr
         assert "could not be reached" in said
         assert not re.findall(r"\| +(sqlalchemy|celery|fastapi|redis|psycopg)$", said, re.MULTILINE)

@@ -10,8 +10,11 @@ import psycopg
 import pytest
 
 from rollout_worker.db import audit, migrate
+from rollout_worker.errors import Conflict
 from rollout_worker.sdk import FlagClient
-from rollout_worker.service.commands import controls, flags
+from rollout_worker.service.commands import controls, flags, operations
+from rollout_worker.service.commands.actor import Actor
+from tests.support.environments import Environments
 from tests.support.receiver import Receiver
 from tests.support.servers import program, wait_for
 from tests.support.world import FLAG
@@ -115,6 +118,30 @@ def test_a_rollout_in_mid_ramp_is_opened_whole_and_finished(new_world, database_
     controls.approve(world.runtime, FLAG, "oncall")
     world.until(state="completed", percent=100)
     assert audit.verify(world.runtime.database).fault is None
+
+
+@pytest.mark.parametrize("revision", ["0001", "0002"])
+def test_a_flag_that_was_ramped_in_two_stores_has_a_rollout_in_each(
+    new_world, database_url, tmp_path, revision
+):
+    """It completed in production, and then reached 25% in staging."""
+    restore(f"{revision}-two-stores", database_url)
+    stores = Environments(tmp_path)
+    stores.set_by_hand("production", 100)
+    stores.set_by_hand("staging", 25)
+    world = new_world(database_url=database_url, now=1767603465.0, stores=stores.settings)
+    world.exposure = lambda: stores.percent("staging")
+    assert world.status()["other_stores"] == [{"store": "production", "state": "completed", "percent": 100}]
+    assert [each["action"] for each in world.entries(store="production")] == [
+        "started",
+        "advanced",
+        "completed",
+    ]
+    with pytest.raises(Conflict, match="several stores"):
+        operations.control(world.runtime, "rollback", FLAG, None, Actor("oncall"), "")
+    operations.control(world.runtime, "rollback", FLAG, "production", Actor("oncall"), "")
+    world.until(store="staging", state="completed")
+    assert (stores.percents(), audit.verify(world.runtime.database).fault) == ((100, 0), None)
 
 
 @pytest.mark.parametrize("revision", migrate.REVISIONS)

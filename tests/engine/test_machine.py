@@ -70,7 +70,8 @@ class Rollout(RuleBasedStateMachine):
         if after.percent > before.percent or after.state == State.COMPLETED != before.state:
             assert verdicts == ("healthy", "healthy")
             assert before.state != State.PAUSED and self.store == before.percent
-            assert self.held is None or self.held - 20 * lag >= HOLD
+            below_first_step = before.percent < self.schedule.steps[0].percent
+            assert self.held is None or below_first_step or self.held - 20 * lag >= HOLD
         if after.percent > before.percent:
             step = next(step for step in self.schedule.steps if step.percent > before.percent)
             assert after.percent == step.percent and not self.frozen

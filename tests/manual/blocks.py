@@ -98,6 +98,7 @@ _FLAG_COMMANDS = "sdk/test_manual.py::test_the_commands_print_what_is_shown"
 _PLUGIN = "stores/test_registry.py::test_the_manuals_plugin_loads_through_its_entry_point_and_ramps"
 _QUICK_START = "manual/test_first_steps.py::test_the_quick_start_finds_the_cohorts_and_takes_the_first_step"
 _INSTALL = "manual/test_blocks.py::test_each_pip_command_installs_the_sdk"
+_NODE = "e2e/test_javascript.py::"
 _GUARD_TYPE = "manual/test_schedules.py::test_the_architecture_pages_guard_type_needs_only_the_files_it_names"
 
 # fmt: off
@@ -132,6 +133,8 @@ ENTRIES = [
     NotRun("docs/deploy.md", "kubectl", admitted_as="`kubectl`"),
     Shell("docs/dry-runs.md", "rollout check", prints="errors"),
     Shell("docs/dry-runs.md", "rollout backtest", prints="advanced"),
+    RunBy("docs/environments.md", "checkout", 3, test="manual/test_environments.py::"
+          "test_production_waits_for_staging_and_says_why"),
     RunBy("docs/flags.md", "flags.yaml", 2, test=_FLAG_COMMANDS),
     Shell("docs/init.md", "rollout init", before="rm checkout.yaml", prints="Wrote checkout.yaml. Read it"),
     RunBy("docs/migrating.md", "istio_requests_total", 3,
@@ -145,6 +148,8 @@ ENTRIES = [
     Output("docs/on-call.md", "3 minutes ago"),
     Shell("docs/on-call.md", "rollout pause", before=_STARTED, after="rollout audit",
           prints="paused.* frozen.* unfrozen"),
+    Shell("docs/on-call.md", "rollout promote", before=_STARTED, after="rollout audit",
+          prints="Running at 1%.*promoted.*skipped the evidence at 0%. the launch is at noon"),
     Shell("docs/on-call.md", "rollout audit", before=f"{_STARTED}; rollout rollback checkout-v2",
           after="rollout status checkout-v2 --json", prints='"rolled_back".*"state": ?"pending"'),
     NotRun("docs/operations.md", "docker compose", admitted_as="`docker compose`"),
@@ -155,6 +160,10 @@ ENTRIES = [
           prints='"frozen".*"flags_published"'),
     Shell("docs/removing.md", "flags show", before=_COMPLETED, prints="Completed.*percent\"?: 100"),
     NotRun("docs/results.md", "make bench-decisions", admitted_as="`make`"),
+    RunBy("docs/sdk-js.md", "npm pack", test=f"{_NODE}test_the_manuals_first_lines_find_the_flag"),
+    RunBy("docs/sdk-js.md", "console.log", 2, test=f"{_NODE}test_the_manuals_first_lines_find_the_flag"),
+    RunBy("docs/sdk-js.md", "RequestMetrics", 2,
+          test=f"{_NODE}test_the_manuals_middleware_exports_exactly_pythons_series"),
     RunBy("docs/sdk.md", "pip install", test=_INSTALL),
     RunBy("docs/sdk.md", "flags.variant", test=_FIRST_LINES),
     RunBy("docs/sdk.md", "RolloutProvider", test=_FIRST_LINES),

@@ -34,14 +34,14 @@ def as_commands(block):
     return f"cat > {named[1] if named else f'example.{block.language}'} <<'EOF'\n{block.text}EOF\n"
 
 
-def bash(script, folder, replace=None, **variables):
+def bash(script, folder, replace=None, through=(), **variables):
     """Run a script with the test's own addresses in place of the manual's, and return all that it printed."""
     for written, ours in (replace or {}).items():
         script = script.replace(written, ours)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     with tempfile.TemporaryFile("w+") as output:
         process = subprocess.Popen(
-            ["bash", "-c", _PRELUDE + script],
+            [*through, "bash", "-c", _PRELUDE + script],
             cwd=folder,
             env={**os.environ, "PATH": path, **variables},
             stdin=subprocess.DEVNULL,

@@ -1,5 +1,7 @@
 """The README's quick start and the tutorial, on real applications under a real Prometheus."""
 
+import os
+import shutil
 import sys
 
 from rollout_worker.schedule.load import load_schedule
@@ -9,6 +11,9 @@ from tests.support.processes import Running, rollout_json
 from tests.support.prometheus import Prometheus
 from tests.support.servers import free_port, wait_for
 
+#: It may read everything, since Python may be installed in root's home, but write only its own files.
+AS_NOBODY = ("setpriv", "--reuid=nobody", "--regid=nogroup", "--clear-groups",
+             "--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search")  # fmt: skip
 REST_OF_THE_APPLICATION = """
 import itertools, sys, time, prometheus_client
 new_checkout = old_checkout = lambda: time.sleep(0.005)
@@ -43,7 +48,10 @@ def test_the_quick_start_finds_the_cohorts_and_takes_the_first_step(tmp_path):
 
 def test_the_tutorial_rolls_back_and_then_completes(tmp_path):
     script = "".join(map(as_commands, Entry("docs/tutorial.md", "").blocks))
-    bash(script, tmp_path, {"8322": str(free_port()), "8323": str(free_port())})
+    if is_root := os.geteuid() == 0:  # root could write to Debian's own folder for Prometheus
+        shutil.chown(tmp_path, "nobody")
+    ports = {"8322": str(free_port()), "8323": str(free_port())}
+    bash(script, tmp_path, ports, AS_NOBODY if is_root else (), HOME=str(tmp_path))
     entries = rollout_json("audit", "checkout-v2")
     moves = [
         (each["action"], each["to_percent"])

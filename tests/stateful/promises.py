@@ -53,7 +53,7 @@ class Promises:
         holds = {step.percent: step.hold for step in schedule.steps}
         if held_back:
             holds |= {held_back: last.hold, 100: min(last.hold, 600) if self._holdback_served else last.hold}
-        owed = holds[max((percent for percent in holds if percent <= before), default=min(holds))]
+        owed = holds.get(max((percent for percent in holds if percent <= before), default=None), 0)
         assert self._held is None or self._held >= owed, f"held {before}% for {self._held}s of {owed}s"
         if action == "completed":
             assert before >= last.percent, "it completed before its last step"

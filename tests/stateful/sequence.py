@@ -298,7 +298,7 @@ class Sequence:
 
     def _rollout(self):
         with self.worker.database.read() as connection:
-            return rollouts.latest(connection, FLAG)
+            return rollouts.latest(connection, FLAG, self.flag.store)
 
     def _runtime(self, database_url, snapshot):
         runtime = Runtime(Settings(database_url=database_url, stores={"theirs": {}}))

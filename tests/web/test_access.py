@@ -22,7 +22,12 @@ def bearer(secret):
 def needed(method, path):
     if path.startswith(("/ofrep/", "/api/v1/snapshot")):
         return "evaluate"
-    return "read" if method == "GET" else "operate"
+    return "read" if method == "GET" or path.endswith("/eval") else "operate"
+
+
+def path_of(template):
+    action = "kill" if "/flags/" in template else "rollback"
+    return re.sub(r"\{\w+\}", FLAG, template.replace("{action}", action))
 
 
 def test_every_route_refuses_a_missing_wrong_or_too_weak_token(locked, serve, monkeypatch):
@@ -40,7 +45,7 @@ def test_every_route_refuses_a_missing_wrong_or_too_weak_token(locked, serve, mo
     assert {("POST", "/api/v1/rollouts"), ("POST", "/api/v1/check"), ("GET", "/api/v1/freeze")} <= set(routes)
     for method, template in routes:
         path, weakest = (
-            re.sub(r"\{\w+\}", FLAG, template.replace("{action}", "rollback")),
+            path_of(template),
             ROLES.index(needed(method, template)),
         )
         for headers in (
@@ -57,7 +62,7 @@ def test_every_route_refuses_a_missing_wrong_or_too_weak_token(locked, serve, mo
     assert locked.actions() == ["started"]
     for method, template in routes:
         path, secret = (
-            re.sub(r"\{\w+\}", FLAG, template.replace("{action}", "rollback")),
+            path_of(template),
             locked.secrets[needed(method, template)],
         )
         assert web.request(method, path, headers={"X-API-Key": secret}).status_code in (200, 303, 400, 409), (

@@ -1,5 +1,8 @@
+import pytest
+
 from tests.support.failover import full_disk, set_read_only
-from tests.support.servers import Postgres, free_port, wait_for
+from tests.support.processes import rollout
+from tests.support.servers import Postgres, Redis, free_port, wait_for
 
 
 def test_a_server_is_ready_only_while_its_database_and_redis_take_writes(new_world, serve, redis_server):
@@ -25,3 +28,18 @@ def test_a_server_is_ready_only_while_its_database_and_redis_take_writes(new_wor
 
         with full_disk(postgres):
             wait_for(lambda: answers() == [503, 503, 200])
+
+
+@pytest.mark.parametrize(("database", "has_slots"), [(0, True), (0, False), (3, True)])
+def test_a_redis_cluster_is_refused_by_name(new_world, serve, monkeypatch, database, has_slots):
+    with (
+        Redis("--cluster-enabled", "yes", "--cluster-port", str(free_port())) as node,
+        node.client() as redis,
+    ):
+        if has_slots:
+            redis.execute_command("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
+            wait_for(lambda: "ok" in str(redis.execute_command("CLUSTER", "INFO"))[:30])
+        monkeypatch.setenv("ROLLOUT_REDIS_URL", f"redis://127.0.0.1:{node.port}/{database}")
+        answer, worker = serve(new_world()).get("/readyz"), rollout("worker")
+    assert (answer.status_code, worker.returncode) == (503, 2)
+    assert "Redis Cluster is not supported" in answer.text and "Redis Cluster" in worker.stderr

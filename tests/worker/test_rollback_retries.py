@@ -1,6 +1,7 @@
 import threading
 
-from rollout_worker.service.commands import controls
+from rollout_worker.service.commands import operations
+from rollout_worker.service.commands.actor import Actor
 from rollout_worker.worker.rollback_retries import retry_rollbacks
 from tests.support.receiver import SILENCE, Reply
 from tests.support.servers import wait_for
@@ -16,7 +17,7 @@ def test_with_no_broker_rollbacks_are_retried_and_a_store_that_hangs_holds_up_no
             stores[store].create(flag, 1)
             world.start(flag=flag, store=store)
         hanging.outage = mended.outage = Reply(400)
-        controls.roll_back_all(world.runtime, "oncall")
+        operations.roll_back_many(world.runtime, None, (), Actor("oncall"), "")
         hanging.outage, asked, stop = SILENCE, len(hanging.requests), threading.Event()
         retrying = threading.Thread(target=retry_rollbacks, args=(world.runtime, stop))
         retrying.start()

@@ -84,14 +84,18 @@ def _recipients(runtime: Runtime, stored: dict[str, Any]) -> list[str]:
 def _message(runtime: Runtime, stored: dict[str, Any]) -> Message:
     """Read a stored message. One that an earlier release queued has only a title and an entry."""
     entry, site = stored["entry"], runtime.settings.public_url
+    page = f"rollouts/{quote(entry['flag'], safe='')}"
+    if stored.get("several_stores"):
+        page += f"?store={quote(entry['store'], safe='')}"
     return Message(
         id=entry["hash"][:32],
         kind=stored.get("kind", entry["action"]),
         flag=entry["flag"],
+        store=entry.get("store"),
         rollout=str(entry["rollout"]),
         title=stored["title"],
         entry=entry,
-        link=site and f"{site.rstrip('/')}/rollouts/{quote(entry['flag'], safe='')}",
+        link=site and f"{site.rstrip('/')}/{page}",
         account=stored.get("account"),
         description=stored.get("description"),
         owner=stored.get("owner"),

@@ -4,7 +4,7 @@ import logging
 import math
 from dataclasses import replace
 
-from rollout_worker.db import measurements, rollouts
+from rollout_worker.db import measurements, rollouts, stores
 from rollout_worker.db.database import Database, DatabaseUnavailable
 from rollout_worker.db.rollouts import Claim, Rollout
 from rollout_worker.engine import transitions
@@ -12,6 +12,7 @@ from rollout_worker.engine.clock import after_clock_jump
 from rollout_worker.engine.decide import must_roll_back
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.troubles import announce_fault
+from rollout_worker.phrases import name_in
 from rollout_worker.service.checks import aftermath, reconcile
 from rollout_worker.service.checks.findings import failed_verdicts, read_guards
 from rollout_worker.service.checks.outcome import Outcome, StoreAnswer, decide_check
@@ -84,11 +85,15 @@ def commit(runtime: Runtime, outcome: Outcome, began: float) -> Rollout | None:
         advancing = any(event.action == "advanced" for event in decision.events)
         if advancing and (outdated or change.freeze is not None):
             return None
+        going_on = advancing or decision.progress.state == State.COMPLETED
+        if going_on and rollouts.state_of_earlier(change.connection, rollout.schedule) != rollout.earlier:
+            return None
         if saved := record(change, rollout, decision):
             measurements.add(change.connection, rollout.id, outcome.measured)
+        name = name_in(rollout.flag, stores.shown(change.connection, rollout.store))
     for event in decision.events if saved else ():
-        extra = {"flag": rollout.flag, "action": event.action}
-        log.info("%s: %s: %s", rollout.flag, event.action, event.reason, extra=extra)
+        extra = {"flag": rollout.flag, "store": rollout.store, "action": event.action}
+        log.info("%s: %s: %s", name, event.action, event.reason, extra=extra)
     return saved
 
 

@@ -37,12 +37,14 @@ def decide_check(
         adopted = transitions.adopt_edit(replace(progress, checked_at=now), flag.percent, now, "worker", edit)
         return Outcome(replace(rollout, fingerprint=flag.fingerprint), adopted, found.measured)
 
+    after = transitions.after_wait(schedule, rollout.earlier)
     decision = decide(
         schedule,
         progress,
         verdicts,
         now,
         freeze=freeze,
+        after=after,
         store_trouble=_store_trouble(flag),
         catching_up=found.catching_up,
         fault=str(flag) if isinstance(flag, StoreFault) else found.fault,
@@ -53,7 +55,7 @@ def decide_check(
         send = not decision.progress.settled
     else:  # an earlier step is unconfirmed: it has arrived after all, or may be sent again
         arrived = flag.percent == progress.percent
-        send = arrived or may_retry_step(schedule, decision.progress, verdicts, now, freeze)
+        send = arrived or (not after and may_retry_step(schedule, decision.progress, verdicts, now, freeze))
     return Outcome(rollout, decision, found.measured, has_step_to_send=send)
 
 

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 
-from rollout_worker.db import rollouts
+from rollout_worker.db import rollouts, stores
 from rollout_worker.db.database import Change
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine import transitions
 from rollout_worker.engine.progress import Decision, Event, Progress, State
 from rollout_worker.errors import BadInput, Failure
+from rollout_worker.phrases import command
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.checks.record import log_events, record
 from rollout_worker.service.runtime import Runtime
@@ -72,10 +73,13 @@ def send_rollback(runtime: Runtime, rollout: Rollout) -> Exception | None:
         seen, why_off = _lower_or_switch_off(runtime, rollout)
     except STORE_TROUBLE as error:
         trouble = str(error)
-        if isinstance(error, Unrampable):
-            trouble += f". If it is gone for good, end this with `rollout abandon {rollout.flag}`"
         for_good = isinstance(error, Unrampable | WriteRefused)
         with runtime.database.change() as change:
+            if isinstance(error, Unrampable):
+                abandon = command(
+                    "abandon", rollout.flag, stores=[stores.shown(change.connection, rollout.store)]
+                )
+                trouble += f". If it is gone for good, end this with `{abandon}`"
             if current := _with_same_intent(change, rollout):
                 doubted = transitions.mark_rollback_unconfirmed(current.progress, trouble, for_good=for_good)
                 record(change, current, doubted)
@@ -174,11 +178,10 @@ def _write(runtime: Runtime, rollout: Rollout, percent: Decimal) -> None:
 
 def _take_back(runtime: Runtime, rollout: Rollout, written: Decimal, *, landed: bool) -> None:
     """Undo a write if the rollout moved on while it was being made. `landed` says that it succeeded."""
-    schedule = rollout.schedule
     while newer := _newer_intent(runtime, rollout):
         # Never a step that its own worker has yet to send, and upwards only over what we surely wrote.
         wanted = min(newer.progress.percent, newer.progress.confirmed)
-        same_flag = (newer.schedule.store, newer.schedule.group) == (schedule.store, schedule.group)
+        same_flag = newer.schedule.group == rollout.schedule.group
         may_raise = landed and newer.progress.state not in _NEVER_RAISED
         if not same_flag or wanted == written or (wanted > written and not may_raise):
             return
@@ -193,13 +196,13 @@ def _take_back(runtime: Runtime, rollout: Rollout, written: Decimal, *, landed: 
 def _newer_intent(runtime: Runtime, rollout: Rollout) -> Rollout | None:
     """Return the latest rollout if it no longer wants what `rollout` wanted, or else None."""
     with runtime.database.read() as connection:
-        latest = rollouts.require(connection, rollout.flag)
+        latest = rollouts.require(connection, rollout.flag, rollout.store)
     return None if _same_intent(latest, rollout) else latest
 
 
 def _with_same_intent(change: Change, rollout: Rollout) -> Rollout | None:
     """Return the row as it is now, locked, if the store has yet to confirm what `rollout` wanted."""
-    latest = rollouts.require(change.connection, rollout.flag, lock=True)
+    latest = rollouts.require(change.connection, rollout.flag, rollout.store, lock=True)
     return latest if _same_intent(latest, rollout) and not latest.progress.settled else None
 
 

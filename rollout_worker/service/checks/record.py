@@ -96,6 +96,7 @@ def log_events(change: Change, rollout: Rollout, events: Sequence[Event]) -> Non
             event.actor,
             storable_characters(event.reason),
             flag=rollout.flag,
+            store=rollout.store,
             rollout=rollout.id,
             percents=(event.from_percent, event.to_percent),
             evidence=evidence_of(rollout.verdicts),

@@ -1,25 +1,26 @@
 """What a person can do to a rollout. All of it goes through SQL and the store: no broker, no worker."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from sqlalchemy import update
+from sqlalchemy import Connection, update
 
-from rollout_worker.db import audit, flags, rollouts
+from rollout_worker.db import audit, flags, rollouts, stores
 from rollout_worker.db.database import Change
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.db.tables import head
 from rollout_worker.engine import transitions
 from rollout_worker.engine.progress import Decision, State
 from rollout_worker.errors import Conflict
+from rollout_worker.phrases import command, name_in
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.checks import reconcile
 from rollout_worker.service.checks.record import record
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable
-from rollout_worker.service.views.status import live_flags
 from rollout_worker.stores.publisher import NotPublished
 
 _NO_REASON = "no reason given"
@@ -34,49 +35,70 @@ class ControlResult:
     trouble: Exception | None = None
 
 
-def pause(runtime: Runtime, flag: str, actor: str, reason: str = "") -> ControlResult:
+def pause(
+    runtime: Runtime, flag: str, actor: str, reason: str = "", store: str | None = None
+) -> ControlResult:
     """Stop a rollout from advancing. Its guards go on watching."""
-    return _lock_and_apply(runtime, flag, lambda rollout, now: decide_pause(rollout, now, actor, reason))
+
+    def pausing(rollout: Rollout, change: Change) -> Decision | None:
+        require_guarded(change.connection, rollout)
+        return decide_pause(rollout, change.now, actor, reason)
+
+    return _lock_and_apply(runtime, flag, store, pausing)
 
 
 def decide_pause(rollout: Rollout, now: float, actor: str, reason: str) -> Decision | None:
-    """Return the decision to pause, or None if the rollout is paused already."""
-    if _guarded_state(rollout) == State.PAUSED:
+    """Return the decision to pause a guarded rollout, or None if it is paused already."""
+    if rollout.progress.state == State.PAUSED:
         return None
     return transitions.pause(rollout.progress, now, storable(actor), storable(reason) or _NO_REASON)
 
 
-def resume(runtime: Runtime, flag: str, actor: str, reason: str = "") -> ControlResult:
-    def resuming(rollout: Rollout, now: float) -> Decision | None:
-        if _guarded_state(rollout) != State.PAUSED:
+def resume(
+    runtime: Runtime, flag: str, actor: str, reason: str = "", store: str | None = None
+) -> ControlResult:
+    def resuming(rollout: Rollout, change: Change) -> Decision | None:
+        require_guarded(change.connection, rollout)
+        if rollout.progress.state != State.PAUSED:
             return None
-        return transitions.resume(rollout.progress, now, storable(actor), storable(reason) or _NO_REASON)
+        return transitions.resume(
+            rollout.progress, change.now, storable(actor), storable(reason) or _NO_REASON
+        )
 
-    return _lock_and_apply(runtime, flag, resuming)
+    return _lock_and_apply(runtime, flag, store, resuming)
 
 
 def approve(
-    runtime: Runtime, flag: str, actor: str, reason: str = "", step: Decimal | None = None
+    runtime: Runtime,
+    flag: str,
+    actor: str,
+    reason: str = "",
+    step: Decimal | None = None,
+    store: str | None = None,
 ) -> ControlResult:
     """Approve the waiting step. With `step`, only that one, so that an old page cannot approve a later."""
 
-    def approving(rollout: Rollout, _: float) -> Decision:
+    def approving(rollout: Rollout, change: Change) -> Decision:
+        name = name_in(flag, stores.shown(change.connection, rollout.store))
+        if rollout.progress.state != State.AWAITING_APPROVAL:
+            raise Conflict(f"{name} is {rollout.progress.state}, not awaiting approval")
+        require_second_person(runtime, change.connection, rollout, actor, "approve")
         decision = transitions.approve(rollout.schedule, rollout.progress, storable(actor), storable(reason))
         if step not in (None, decision.progress.approved):
-            raise Conflict(f"{flag} awaits approval for {decision.progress.approved}%, not {step}%")
+            raise Conflict(f"{name} awaits approval for {decision.progress.approved}%, not {step}%")
         return decision
 
-    return _lock_and_apply(runtime, flag, approving)
+    return _lock_and_apply(runtime, flag, store, approving)
 
 
-def roll_back(runtime: Runtime, flag: str, actor: str, reason: str = "") -> ControlResult:
+def roll_back(
+    runtime: Runtime, flag: str, actor: str, reason: str = "", store: str | None = None
+) -> ControlResult:
     """Commit a rollback, then write it to the store and read it back."""
-    with runtime.database.change() as change:
-        rollout = _as_the_flag_is_now(change, rollouts.require(change.connection, flag, lock=True))
-        outcome = apply_decision(change, rollout, decide_rollback(rollout, change.now, actor, reason))
-    if outcome.rollout.progress.state == State.ROLLED_BACK:
-        return _roll_back_again(runtime, outcome.rollout, actor, reason)
-    return finish_rollback(runtime, outcome)
+    accepted = _accept_rollback(runtime, flag, store, actor, reason)
+    if accepted.rollout.progress.state == State.ROLLED_BACK:
+        return _roll_back_again(runtime, accepted.rollout, actor, reason)
+    return finish_rollback(runtime, accepted)
 
 
 def decide_rollback(rollout: Rollout, now: float, actor: str, reason: str) -> Decision | None:
@@ -87,19 +109,32 @@ def decide_rollback(rollout: Rollout, now: float, actor: str, reason: str) -> De
     return transitions.roll_back(rollout.schedule, rollout.progress, now, storable(actor), why)
 
 
-def roll_back_all(runtime: Runtime, actor: str, reason: str = "") -> list[ControlResult]:
-    """Roll back every live rollout. All intents commit first, so a store that hangs holds up no other."""
-    live = live_flags(runtime)
-    accepted = [
-        _lock_and_apply(runtime, flag, lambda each, now: decide_rollback(each, now, actor, reason))
-        for flag in live
-    ]
-    by_store: dict[str, list[ControlResult]] = {}
-    for outcome in accepted:
-        by_store.setdefault(outcome.rollout.schedule.store, []).append(outcome)
-    with ThreadPoolExecutor(max(1, len(by_store))) as threads:
-        sent = threads.map(lambda some: [finish_rollback(runtime, each) for each in some], by_store.values())
-        return [outcome for some in sent for outcome in some]
+def roll_back_each(
+    runtime: Runtime, flags_in_stores: Sequence[tuple[str, str]], actor: str, reason: str = ""
+) -> list[ControlResult]:
+    """Roll back several rollouts. All intents commit first, so a store that hangs holds up no other."""
+
+    def finish(accepted: ControlResult) -> ControlResult:
+        if accepted.rollout.progress.state != State.ROLLED_BACK:
+            return finish_rollback(runtime, accepted)
+        try:
+            return _roll_back_again(runtime, accepted.rollout, actor, reason)
+        except reconcile.STORE_TROUBLE as error:
+            return replace(accepted, trouble=error)
+
+    intents = [_accept_rollback(runtime, flag, store, actor, reason) for flag, store in flags_in_stores]
+    return in_each_store(finish, intents)
+
+
+def in_each_store(
+    act: Callable[[ControlResult], ControlResult], results: Sequence[ControlResult]
+) -> list[ControlResult]:
+    """Apply `act` to each result, on one thread for each store, and return the answers in order."""
+    with ExitStack() as stack:
+        names = {each.rollout.store for each in results}
+        threads = {name: stack.enter_context(ThreadPoolExecutor(1)) for name in names}
+        answers = [threads[each.rollout.store].submit(act, each) for each in results]
+        return [answer.result() for answer in answers]
 
 
 def finish_rollback(runtime: Runtime, accepted: ControlResult) -> ControlResult:
@@ -108,33 +143,39 @@ def finish_rollback(runtime: Runtime, accepted: ControlResult) -> ControlResult:
         return accepted
     trouble = reconcile.send_rollback(runtime, accepted.rollout)
     with runtime.database.read() as connection:
-        return ControlResult(rollouts.require(connection, accepted.rollout.flag), accepted.changed, trouble)
+        current = rollouts.require(connection, accepted.rollout.flag, accepted.rollout.store)
+    return ControlResult(current, accepted.changed, trouble)
 
 
-def abandon(runtime: Runtime, flag: str, actor: str, reason: str = "") -> ControlResult:
+def abandon(
+    runtime: Runtime, flag: str, actor: str, reason: str = "", store: str | None = None
+) -> ControlResult:
     """End a live rollout whose store can no longer move its flag. A pending rollback is tried once more."""
     with runtime.database.read() as connection:
-        rollout = rollouts.require(connection, flag)
+        rollout = rollouts.require(connection, flag, store)
+        shown = stores.shown(connection, rollout.store)
     if rollout.progress.state == State.ABANDONED:
         return ControlResult(rollout, changed=False)
     if not rollout.progress.state.live:
-        raise Conflict(f"{flag} is {rollout.progress.state}, so there is no rollout to abandon")
+        raise Conflict(
+            f"{name_in(flag, shown)} is {rollout.progress.state}, so there is no rollout to abandon"
+        )
     if rollout.progress.state == State.ROLLING_BACK:
         retried = finish_rollback(runtime, ControlResult(rollout, changed=True))
         if retried.trouble is None:
             return retried
         trouble = retried.trouble
     else:
-        trouble = _why_unreadable(runtime, rollout)
+        trouble = _why_unreadable(runtime, rollout, shown)
 
-    def abandoning(current: Rollout, _: float) -> Decision | None:
+    def abandoning(current: Rollout, _: Change) -> Decision | None:
         if current.id != rollout.id or not current.progress.state.live:
             return None
         last_seen = f"The flag was last seen at {current.progress.confirmed}%"
         why = f"{storable(reason) or _NO_REASON}. {last_seen}, and cannot be moved: {trouble}"
         return transitions.abandon(current.progress, storable(actor), why)
 
-    return _lock_and_apply(runtime, flag, abandoning)
+    return _lock_and_apply(runtime, flag, rollout.store, abandoning)
 
 
 def set_freeze(runtime: Runtime, frozen: bool, actor: str, reason: str = "") -> bool:
@@ -154,13 +195,47 @@ def apply_decision(change: Change, rollout: Rollout, decision: Decision | None) 
     return ControlResult(saved or rollout, changed=saved is not None)
 
 
+def require_guarded(connection: Connection, rollout: Rollout) -> None:
+    """Raise Conflict if the rollout has ended or is rolling back."""
+    state = rollout.progress.state
+    if not state.guarded:
+        shown = stores.shown(connection, rollout.store)
+        ended_early = state in (State.ROLLED_BACK, State.ABANDONED)
+        again = (
+            f": only `{command('retry', rollout.flag, stores=[shown])}` ramps it again" if ended_early else ""
+        )
+        raise Conflict(f"{name_in(rollout.flag, shown)} is {state}{again}")
+
+
+def require_second_person(
+    runtime: Runtime, connection: Connection, rollout: Rollout, actor: str, deed: str
+) -> None:
+    """Under `four_eyes`, raise Conflict for whoever started the rollout or changed its schedule."""
+    if not runtime.settings.needs_four_eyes(rollout.store):
+        return
+    starters = audit.starters(connection, rollout.flag, rollout.id)
+    if storable(actor).casefold() in {name.casefold() for name in starters}:
+        raise Conflict(
+            f"{actor} started or rescheduled {rollout.flag}, and store {rollout.store} has four_eyes: "
+            f"someone else must {deed} it"
+        )
+
+
 def _lock_and_apply(
-    runtime: Runtime, flag: str, act: Callable[[Rollout, float], Decision | None]
+    runtime: Runtime, flag: str, store: str | None, act: Callable[[Rollout, Change], Decision | None]
 ) -> ControlResult:
-    """Lock a flag's latest rollout, and record what `act` decides about it."""
+    """Lock a flag's latest rollout in a store, and record what `act` decides about it."""
     with runtime.database.change() as change:
-        rollout = rollouts.require(change.connection, flag, lock=True)
-        return apply_decision(change, rollout, act(rollout, change.now))
+        rollout = rollouts.require(change.connection, flag, store, lock=True)
+        return apply_decision(change, rollout, act(rollout, change))
+
+
+def _accept_rollback(
+    runtime: Runtime, flag: str, store: str | None, actor: str, reason: str
+) -> ControlResult:
+    with runtime.database.change() as change:
+        rollout = _as_the_flag_is_now(change, rollouts.require(change.connection, flag, store, lock=True))
+        return apply_decision(change, rollout, decide_rollback(rollout, change.now, actor, reason))
 
 
 def _roll_back_again(runtime: Runtime, done: Rollout, actor: str, reason: str) -> ControlResult:
@@ -174,15 +249,15 @@ def _roll_back_again(runtime: Runtime, done: Rollout, actor: str, reason: str) -
                 return ControlResult(done, changed=False, trouble=error)
         return ControlResult(done, changed=False)
 
-    def again(rollout: Rollout, now: float) -> Decision | None:
+    def again(rollout: Rollout, change: Change) -> Decision | None:
         if rollout.progress.state != State.ROLLED_BACK:
-            return decide_rollback(rollout, now, actor, reason)
+            return decide_rollback(rollout, change.now, actor, reason)
         why = storable(reason) or _NO_REASON
         return transitions.roll_back_again(
-            rollout.schedule, rollout.progress, found, now, storable(actor), why
+            rollout.schedule, rollout.progress, found, change.now, storable(actor), why
         )
 
-    return finish_rollback(runtime, _lock_and_apply(runtime, done.flag, again))
+    return finish_rollback(runtime, _lock_and_apply(runtime, done.flag, done.store, again))
 
 
 def _as_the_flag_is_now(change: Change, rollout: Rollout) -> Rollout:
@@ -197,7 +272,7 @@ def _as_the_flag_is_now(change: Change, rollout: Rollout) -> Rollout:
     return replace(rollout, progress=replace(progress, percent=held, confirmed=held))
 
 
-def _why_unreadable(runtime: Runtime, rollout: Rollout) -> Exception:
+def _why_unreadable(runtime: Runtime, rollout: Rollout, shown_store: str | None) -> Exception:
     """Return the error that reading the flag gives. Raise Conflict if it can be read."""
     try:
         seen = reconcile.read_store(runtime, rollout, urgent=True)
@@ -205,14 +280,5 @@ def _why_unreadable(runtime: Runtime, rollout: Rollout) -> Exception:
         return error
     raise Conflict(
         f"{rollout.flag} is still in its store, at {seen.percent}%, and abandoning would leave it unguarded: "
-        f"end it with `rollout rollback {rollout.flag}`, or pause it"
+        f"end it with `{command('rollback', rollout.flag, stores=[shown_store])}`, or pause it"
     )
-
-
-def _guarded_state(rollout: Rollout) -> State:
-    """Return the rollout's state. Raise Conflict if it has ended or is rolling back."""
-    state = rollout.progress.state
-    if not state.guarded:
-        again = ": only `rollout start --retry` ramps it again" if state != State.COMPLETED else ""
-        raise Conflict(f"{rollout.flag} is {state}{again}")
-    return state

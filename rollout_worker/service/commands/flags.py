@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
-from rollout_worker.db import audit, flags, rollouts
+from rollout_worker.db import audit, flags, rollouts, stores
 from rollout_worker.db.database import Change
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine import transitions
@@ -12,6 +12,7 @@ from rollout_worker.engine.progress import State
 from rollout_worker.errors import BadInput, Conflict
 from rollout_worker.evaluator.changes import reshuffle_share
 from rollout_worker.evaluator.flag import Flag
+from rollout_worker.phrases import command
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.checks.reconcile import outside_edit
 from rollout_worker.service.checks.record import record
@@ -167,8 +168,7 @@ def _keep_percent(flag: Flag, group: str | None, kept: Decimal, notes: list[str]
 
 
 def _rollout_of(change: Change, key: str) -> Rollout | None:
-    rollout = rollouts.latest(change.connection, key, lock=True)
-    return rollout if rollout and rollout.schedule.store == BUILTIN else None
+    return rollouts.latest(change.connection, key, BUILTIN, lock=True)
 
 
 def _save(
@@ -226,7 +226,8 @@ def _pause_if_moved(change: Change, live: Rollout, old: Flag, new: Flag, actor: 
         return []
     decision = transitions.adopt_edit(live.progress, seen.percent, change.now, actor, edit)
     record(change, replace(live, fingerprint=seen.fingerprint), decision)
-    return [f"its rollout is paused: `rollout resume {new.key}` goes on from {seen.percent}%"]
+    resume = command("resume", new.key, stores=[stores.shown(change.connection, BUILTIN)])
+    return [f"its rollout is paused: `{resume}` goes on from {seen.percent}%"]
 
 
 def _differences(old: Flag, new: Flag) -> list[str]:

@@ -1,66 +1,137 @@
-"""The operations that the command line and the HTTP API share. Each returns a JSON document.
+"""The operations on rollouts that the command line, the API and the page share. Each returns a JSON document.
 
-Both call these functions, so a command shows the same thing whether it runs here or against a server.
+A command therefore shows the same thing whether it runs here or against a server. This is also where an
+actor's limits are enforced, and where a flag's name becomes one store's rollout.
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from rollout_worker.db import audit
+from rollout_worker.db import audit, rollouts, stores
 from rollout_worker.schedule.model import Schedule
-from rollout_worker.service.commands import controls
+from rollout_worker.service.commands import controls, promote
+from rollout_worker.service.commands.actor import Actor
+from rollout_worker.service.commands.which_store import store_meant
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.views import export, status
 from rollout_worker.stores.publisher import NotPublished
 
+if TYPE_CHECKING:
+    from rollout_worker.service.commands.start import Started
+
 Document = dict[str, Any]
 
-_CONTROLS = {
-    "pause": controls.pause,
-    "resume": controls.resume,
-    "approve": controls.approve,
-    "abandon": controls.abandon,
-}
+_PLAIN_CONTROLS = {"pause": controls.pause, "resume": controls.resume, "abandon": controls.abandon}
+_PERCENT_OPTIONS = {"promote": "--to", "retry": "--from"}
+
+
+class RolledBack(NamedTuple):
+    statuses: list[Document]
+    #: How many rollouts lay outside the actor's limits.
+    left_alone: int = 0
 
 
 def start(
-    runtime: Runtime, schedule: Schedule, actor: str, *, retry: bool, replace: bool, dry_run: bool
+    runtime: Runtime, schedule: Schedule, actor: Actor, *, retry: bool, replace: bool, dry_run: bool
 ) -> Document:
     """Start a rollout, and return its status with what changed."""
-    from rollout_worker.service.commands import (
-        start as starting,  # it loads the guards and Prometheus's client
-    )
+    from rollout_worker.service.commands import start as starting  # it loads the guards and the metrics
 
-    started = starting.start(runtime, schedule, actor, retry=retry, swap=replace, dry_run=dry_run)
-    result = {
-        "changed": started.changed,
-        "outcome": "replaced" if started.replaced else "started" if started.changed else "unchanged",
-        "dry_run": dry_run,
-        "warnings": list(started.warnings),
-    }
-    if dry_run and started.changed:  # no such rollout exists, so it has no status
-        return {"flag": schedule.flag, **result}
-    return {**status.status(runtime, schedule.flag), **result}
+    actor.require(schedule.flag, schedule.store)
+    started = starting.start(runtime, schedule, actor.name, retry=retry, swap=replace, dry_run=dry_run)
+    return _status_after_start(runtime, started, dry_run)
 
 
-def control(runtime: Runtime, action: str, flag: str, actor: str, reason: str) -> Document:
-    """Apply the control named `action` to one rollout, and return its status."""
-    return _status_after(runtime, _CONTROLS[action](runtime, flag, actor, reason))
+def control(
+    runtime: Runtime,
+    action: str,
+    flag: str,
+    store: str | None,
+    actor: Actor,
+    reason: str,
+    *,
+    percent: Decimal | None = None,
+    force: bool = False,
+) -> Document:
+    """Apply the control named `action` to one rollout, and return its status.
 
+    `percent` is the step to approve, to promote to, or to retry from.
+    """
+    actor.require(flag, store)
+    if store is None:
+        options = [_PERCENT_OPTIONS[action], str(percent)] if percent and action in _PERCENT_OPTIONS else []
+        options += [*(["--force"] if force else []), *(["--reason", reason] if reason else [])]
+        store = store_meant(runtime, action, flag, options)
+        actor.require(flag, store)
 
-def approve_step(runtime: Runtime, flag: str, actor: str, reason: str, step: Decimal | None) -> Document:
-    """Approve only if `step` is the one that waits, and return the rollout's status."""
-    return _status_after(runtime, controls.approve(runtime, flag, actor, reason, step))
+    if action == "rollback":
+        return _statuses_after_rollback(
+            runtime, [controls.roll_back(runtime, flag, actor.name, reason, store)]
+        )[0]
+    if action == "retry":
+        from rollout_worker.service.commands.start import start_again
 
-
-def roll_back(runtime: Runtime, flag: str | None, actor: str, reason: str) -> list[Document]:
-    """Roll back one flag, or every live rollout if `flag` is None. Return each status, with any trouble."""
-    if flag is None:
-        outcomes = controls.roll_back_all(runtime, actor, reason)
+        return _status_after_start(
+            runtime, start_again(runtime, flag, actor.name, reason, store, percent), False
+        )
+    if action == "promote":
+        result = promote.promote(runtime, flag, actor.name, reason, store=store, to=percent, force=force)
+    elif action == "approve":
+        result = controls.approve(runtime, flag, actor.name, reason, percent, store)
     else:
-        outcomes = [controls.roll_back(runtime, flag, actor, reason)]
+        result = _PLAIN_CONTROLS[action](runtime, flag, actor.name, reason, store)
+    return _status_after(runtime, result)
+
+
+def roll_back_many(
+    runtime: Runtime, flag: str | None, in_stores: Sequence[str], actor: Actor, reason: str
+) -> RolledBack:
+    """Roll back one flag, or else every live rollout, in these stores. No store means every store."""
+    with runtime.database.read() as connection:
+        if flag is None:
+            for store in in_stores:
+                stores.require(connection, store)
+            live = [each for each in rollouts.overview(connection) if each.state.live]
+            named = [(each.flag, each.store) for each in live if not in_stores or each.store in in_stores]
+        else:
+            actor.require(flag, None)
+            found = [rollouts.require(connection, flag, store) for store in dict.fromkeys(in_stores)]
+            named = [
+                (flag, each.store) for each in found or rollouts.require_in_every_store(connection, flag)
+            ]
+    allowed = [each for each in named if actor.may_change(*each)]
+    if named and not allowed:
+        raise actor.refusal(f"roll back any of these {len(named)} rollout(s)")
+    results = controls.roll_back_each(runtime, allowed, actor.name, reason)
+    return RolledBack(_statuses_after_rollback(runtime, results), len(named) - len(allowed))
+
+
+def set_freeze(runtime: Runtime, frozen: bool, actor: Actor, reason: str) -> Document:
+    actor.require_unlimited("set or lift the freeze, which holds every rollout")
+    return {"frozen": frozen, "changed": controls.set_freeze(runtime, frozen, actor.name, reason)}
+
+
+def freeze_status(runtime: Runtime) -> Document:
+    freeze = status.fleet(runtime).freeze
+    return {"frozen": freeze is not None, "freeze": freeze}
+
+
+def stores_in_use(runtime: Runtime) -> list[str]:
+    with runtime.database.read() as connection:
+        return stores.in_use(connection)
+
+
+def audit_entries(
+    runtime: Runtime, *, rollout: int | None = None, after: int = 0, **typed: str | None
+) -> Iterable[audit.Entry]:
+    """Find audit entries, oldest first, from filters as a person typed them."""
+    wanted = export.audit_filter(runtime, **typed)
+    return audit.entries(runtime.database, dataclasses.replace(wanted, rollout=rollout, after=after))
+
+
+def _statuses_after_rollback(runtime: Runtime, results: Sequence[controls.ControlResult]) -> list[Document]:
     fleet = status.fleet(runtime)
     retry = "workers will keep trying" if fleet.workers else "no worker is alive to retry: run this again"
     return [
@@ -69,33 +140,8 @@ def roll_back(runtime: Runtime, flag: str | None, actor: str, reason: str) -> li
             "trouble": f"{each.trouble}; {retry}" if each.trouble else None,
             "failed": _has_failed(each.trouble, fleet),
         }
-        for each in outcomes
+        for each in results
     ]
-
-
-def set_freeze(runtime: Runtime, frozen: bool, actor: str, reason: str) -> Document:
-    return {"frozen": frozen, "changed": controls.set_freeze(runtime, frozen, actor, reason)}
-
-
-def freeze_status(runtime: Runtime) -> Document:
-    freeze = status.fleet(runtime).freeze
-    return {"frozen": freeze is not None, "freeze": freeze}
-
-
-def audit_entries(
-    runtime: Runtime,
-    *,
-    flag: str | None = None,
-    action: str | None = None,
-    actor: str | None = None,
-    since: str | None = None,
-    until: str | None = None,
-    rollout: int | None = None,
-    after: int = 0,
-) -> Iterable[audit.Entry]:
-    """Find audit entries, oldest first, from filters as a person typed them."""
-    wanted = export.audit_filter(flag, action, actor, since, until)
-    return audit.entries(runtime.database, dataclasses.replace(wanted, rollout=rollout, after=after))
 
 
 def _has_failed(trouble: Exception | None, fleet: status.Fleet) -> bool:
@@ -103,5 +149,23 @@ def _has_failed(trouble: Exception | None, fleet: status.Fleet) -> bool:
     return trouble is not None and not (isinstance(trouble, NotPublished) and fleet.workers)
 
 
-def _status_after(runtime: Runtime, outcome: controls.ControlResult) -> Document:
-    return {**status.status(runtime, outcome.rollout.flag), "changed": outcome.changed}
+def _status_after(runtime: Runtime, result: controls.ControlResult) -> Document:
+    return {**status.status(runtime, result.rollout.flag, result.rollout.store), "changed": result.changed}
+
+
+def _status_after_start(runtime: Runtime, started: "Started", dry_run: bool) -> Document:
+    flag, store = started.rollout.flag, started.rollout.store
+    result = {
+        "changed": started.changed,
+        "outcome": "replaced" if started.replaced else "started" if started.changed else "unchanged",
+        "dry_run": dry_run,
+        "warnings": list(started.warnings),
+    }
+    if dry_run and started.changed:  # no such rollout exists, so it has no status
+        return {
+            "flag": flag,
+            "store": store,
+            "several_stores": status.fleet(runtime).several_stores,
+            **result,
+        }
+    return {**status.status(runtime, flag, store), **result}

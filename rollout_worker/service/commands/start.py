@@ -6,13 +6,14 @@ from decimal import Decimal
 
 from sqlalchemy import Connection
 
-from rollout_worker.db import flags, rollouts
+from rollout_worker.db import flags, rollouts, stores
 from rollout_worker.db.database import Change
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine import transitions
 from rollout_worker.engine.progress import State
 from rollout_worker.errors import BadInput, Conflict
 from rollout_worker.evaluator.flag import Flag
+from rollout_worker.phrases import command, name_in
 from rollout_worker.schedule.model import BUILTIN, Schedule
 from rollout_worker.service.checks.record import after_decision, log_events, record
 from rollout_worker.service.commands.flags import publish
@@ -47,27 +48,59 @@ def start(
     retry: bool = False,
     swap: bool = False,
     dry_run: bool = False,
+    reason: str = "",
+    skip_to: Decimal | None = None,
 ) -> Started:
     """Start a rollout, unless this schedule was started already.
 
     `retry` goes again after an attempt has ended. `swap` gives a live rollout this schedule. `dry_run` does
-    all the same checks and keeps nothing.
+    all the same checks and keeps nothing. `skip_to` is the step to take first.
     """
     with runtime.database.read() as connection:
-        earlier = rollouts.latest(connection, schedule.flag)
-    if _is_already_started(earlier, schedule, retry, swap) and earlier:
+        earlier = rollouts.latest(connection, schedule.flag, schedule.store)
+        unchanged = _is_already_started(connection, earlier, schedule, retry, swap)
+    if unchanged and earlier:
         return Started(earlier, changed=False)
     seen = look_at_flag(runtime, schedule)
     report = check_metrics(runtime, schedule, seen.percent, runtime.database.now())
     of_metrics = report.warnings_or_refuse(f"cannot ramp {schedule.flag}")
     with contextlib.suppress(_DryRun), runtime.database.change() as change:
-        started = _start_or_swap(runtime, change, schedule, seen, storable(actor), retry=retry, swap=swap)
+        started = _start_or_swap(
+            runtime,
+            change,
+            schedule,
+            seen,
+            storable(actor),
+            retry=retry,
+            swap=swap,
+            note=storable(reason),
+            skip_to=skip_to,
+        )
         if dry_run:
             raise _DryRun
     warnings = of_metrics + _rollback_warnings(started.rollout) if started.changed else ()
     if started.changed and not dry_run and schedule.store == BUILTIN:
         warnings += publish(runtime)
     return replace(started, warnings=warnings)
+
+
+def start_again(
+    runtime: Runtime,
+    flag: str,
+    actor: str,
+    reason: str = "",
+    store: str | None = None,
+    first: Decimal | None = None,
+) -> Started:
+    """Ramp again with the stored schedule, from the step `first`. A live rollout is left as it is."""
+    with runtime.database.read() as connection:
+        last = rollouts.require(connection, flag, store)
+    if first is not None and first > last.progress.peak and runtime.settings.needs_four_eyes(last.store):
+        raise Conflict(
+            f"store {last.store} has four_eyes, and the last attempt reached only {last.progress.peak}%: "
+            f"retry from no higher, and let someone else promote it to {first}%"
+        )
+    return start(runtime, last.schedule, actor, retry=True, reason=reason, skip_to=first)
 
 
 def _start_or_swap(
@@ -79,10 +112,13 @@ def _start_or_swap(
     *,
     retry: bool,
     swap: bool,
+    note: str,
+    skip_to: Decimal | None,
 ) -> Started:
-    latest = rollouts.latest(change.connection, schedule.flag, lock=True)
-    if _is_already_started(latest, schedule, retry, swap) and latest:
+    latest = rollouts.latest(change.connection, schedule.flag, schedule.store, lock=True)
+    if _is_already_started(change.connection, latest, schedule, retry, swap) and latest:
         return Started(latest, changed=False)
+    _refuse(schedule, _clashes(runtime, schedule, rollouts.in_every_store(change.connection, schedule.flag)))
     if latest and latest.progress.state.live:
         _refuse(schedule, refusals(runtime, schedule, seen))
         return Started(_swap(change, latest, schedule, actor), changed=True, replaced=True)
@@ -93,7 +129,38 @@ def _start_or_swap(
         flags.put(change, flags.Stored(flag, schedule.group))
     _refuse(schedule, refusals(runtime, schedule, seen) + nothing_to_ramp(schedule, seen))
     reason = "created the flag at 0% and started" if is_new else "started"
-    return Started(_add(change, schedule, seen, actor, reason), changed=True)
+    first = None if skip_to is None else transitions.chosen_step(schedule, seen.percent, skip_to)
+    if first and first != schedule.step_after(seen.percent):
+        reason = f"started, and skipped the evidence of every step below {first.percent}%"
+    reason += f": {_steps(schedule, seen.percent, skip_to)}" + (f". {note}" if note else "")
+    return Started(_add(change, schedule, seen, actor, reason, skip_to), changed=True)
+
+
+def _clashes(runtime: Runtime, schedule: Schedule, of_flag: list[Rollout]) -> list[str]:
+    """Return the reasons why this schedule cannot run beside the flag's live rollouts in other stores."""
+    live = {
+        each.store: each.schedule
+        for each in of_flag
+        if each.progress.state.live and each.store != schedule.store
+    }
+    settings = {
+        name: {**options, "four_eyes": None}
+        for name, options in runtime.settings.stores.items()
+        if name != BUILTIN
+    }
+    found = [
+        f"store {name} has the same settings as {schedule.store}, and is ramping this flag already"
+        for name in live
+        if name in settings and settings[name] == settings.get(schedule.store)
+    ]
+    waiting = schedule
+    while waiting.after and waiting.after.store in live:
+        waiting = live.pop(waiting.after.store)
+    if waiting.after and waiting.after.store == schedule.store:
+        found.append(
+            f"its rollout in {waiting.store} waits for {schedule.store}, so with `after` neither would move"
+        )
+    return found
 
 
 def _rollback_warnings(rollout: Rollout) -> tuple[str, ...]:
@@ -131,6 +198,11 @@ def refusals(runtime: Runtime, schedule: Schedule, seen: FlagState) -> list[str]
         for name in schedule.notify or ()
         if name not in runtime.settings.notifiers
     ]
+    known = [BUILTIN, *runtime.settings.stores]
+    if schedule.after and (earlier := schedule.after.store) not in known:
+        found.append(
+            f"`after` names {earlier}, but the settings have no [stores.{earlier}]{suggest(earlier, known)}"
+        )
     return found
 
 
@@ -143,17 +215,20 @@ def nothing_to_ramp(schedule: Schedule, seen: FlagState) -> list[str]:
     ]
 
 
-def _is_already_started(latest: Rollout | None, schedule: Schedule, retry: bool, swap: bool) -> bool:
+def _is_already_started(
+    connection: Connection, latest: Rollout | None, schedule: Schedule, retry: bool, swap: bool
+) -> bool:
     """Return True if this schedule was started already. Raise Conflict if another rollout is in the way."""
     if latest is None:
         return False
-    state, flag = latest.progress.state, schedule.flag
+    state, shown = latest.progress.state, stores.shown(connection, schedule.store)
+    flag = name_in(schedule.flag, shown)
     if latest.schedule.is_saved_from(schedule) and (state.guarded or not retry):
         return True
     if state == State.ROLLING_BACK:
         raise Conflict(
             f"{flag} is still rolling back: wait until its store confirms that, "
-            f"or run `rollout abandon {flag}` if the flag or its group is gone"
+            f"or run `{command('abandon', schedule.flag, stores=[shown])}` if the flag or its group is gone"
         )
     if state in (State.ROLLED_BACK, State.ABANDONED) and not retry:
         ended = state.replace("_", " ")
@@ -179,11 +254,12 @@ def _refuse(schedule: Schedule, reasons: list[str]) -> None:
         raise BadInput("\n".join(f"cannot ramp {schedule.flag}: {reason}" for reason in reasons))
 
 
-def _add(change: Change, schedule: Schedule, seen: FlagState, actor: str, reason: str) -> Rollout:
-    reason = f"{reason}: {_steps(schedule, seen.percent)}"
+def _add(
+    change: Change, schedule: Schedule, seen: FlagState, actor: str, reason: str, skip_to: Decimal | None
+) -> Rollout:
     # A flag that is past the held-back step serves the last hold where it is: lowering it would flap users.
     holding = schedule.holdback_step is not None and seen.percent >= schedule.holdback_step.percent
-    decision = transitions.start(seen.percent, change.now, actor, reason, holding=holding)
+    decision = transitions.start(seen.percent, change.now, actor, reason, holding=holding, skip_to=skip_to)
     new = Rollout(
         schedule=schedule,
         progress=decision.progress,
@@ -197,8 +273,8 @@ def _add(change: Change, schedule: Schedule, seen: FlagState, actor: str, reason
 
 
 def _swap(change: Change, live: Rollout, schedule: Schedule, actor: str) -> Rollout:
-    if (live.schedule.store, live.schedule.group) != (schedule.store, schedule.group):
-        raise Conflict(f"a live rollout cannot change its store or group: roll {schedule.flag} back first")
+    if live.schedule.group != schedule.group:
+        raise Conflict(f"a live rollout cannot change its group: roll {schedule.flag} back first")
     reason = f"a new schedule, with fresh evidence and hold: {_steps(schedule, Decimal(0))}"
     same_guards = [
         guard.name
@@ -210,5 +286,7 @@ def _swap(change: Change, live: Rollout, schedule: Schedule, actor: str) -> Roll
     return record(change, swapped, decision, at_once=True, with_schedule=True) or live
 
 
-def _steps(schedule: Schedule, above: Decimal) -> str:
-    return ", ".join(f"{step.percent}%" for step in schedule.ramp if step.percent > above)
+def _steps(schedule: Schedule, above: Decimal, first: Decimal | None = None) -> str:
+    return ", ".join(
+        f"{step.percent}%" for step in schedule.ramp if step.percent > above and step.percent >= (first or 0)
+    )

@@ -4,16 +4,21 @@ It answers what a person who has just been paged asks, in order: what happened a
 who has the feature now, whether it is over, and what to do next.
 """
 
-import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+from sqlalchemy import Connection
+
+from rollout_worker.db import flag_reads, flags, rollouts
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine.progress import State
+from rollout_worker.engine.transitions import next_step
 from rollout_worker.evaluator.flag import Flag
+from rollout_worker.phrases import command
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.views.figures import say_figure, say_harm
 from rollout_worker.service.views.risk import Risk, blind_guards, is_exposed, over_limit
+from rollout_worker.service.views.unread import say_unread
 from rollout_worker.units import say_optional_time
 
 #: A confirmed rollback's cause ends with this and the keepers, if there are any.
@@ -24,6 +29,7 @@ _STILL_ON = ". Still on for: "
 class NextStep:
     #: With no full stop, since a command may follow it.
     text: str
+    #: Only its verb at first. `account_of` adds the flag and the store.
     command: str | None = None
 
 
@@ -42,23 +48,66 @@ class Account:
     next: NextStep | None = None
 
 
-def account_of(
-    rollout: Rollout, risk: Risk | None, *, watched: bool = True, flag: Flag | None = None
-) -> Account:
-    """Give the account of `risk`, or else of the rollout's state.
+@dataclass(frozen=True, kw_only=True)
+class Surroundings:
+    """What an account tells of besides the rollout's own row."""
 
-    `watched` is False when no worker is checking. `flag` is the built-in flag as it is now, which a person
-    may have changed since the rollout last looked.
-    """
-    progress = rollout.progress
-    tell = _BY_RISK.get(risk) or _BY_STATE.get(progress.state, _going_on)
-    account = replace(tell(rollout), exposure=_exposure(rollout, flag), recovery=_recovery(rollout, watched))
+    #: The built-in flag as it is now, which a person may have changed since the rollout last looked.
+    flag: Flag | None = None
+    #: The rollout's store, if there are several.
+    store: str | None = None
+    #: The flag's latest rollout in each other store.
+    others: Sequence[Rollout] = ()
+    #: A warning that no application seems to read the flag.
+    unread: str | None = None
+
+
+_NO_SURROUNDINGS = Surroundings()
+
+
+def surroundings_of(connection: Connection, rollout: Rollout, several_stores: bool) -> Surroundings:
+    stored = flags.get(connection, rollout.flag) if rollout.store == BUILTIN else None
+    everywhere = rollouts.in_every_store(connection, rollout.flag) if several_stores else []
+    return Surroundings(
+        flag=stored.flag if stored else None,
+        store=rollout.store if several_stores else None,
+        others=[each for each in everywhere if each.store != rollout.store],
+        unread=say_unread(rollout, flag_reads.last(connection, rollout.id)) if stored else None,
+    )
+
+
+def account_of(
+    rollout: Rollout, risk: Risk | None, around: Surroundings = _NO_SURROUNDINGS, *, watched: bool = True
+) -> Account:
+    """Give the account of `risk`, or else of the rollout's state. `watched` says that workers check it."""
+    progress, group = rollout.progress, rollout.schedule.group
+    account = (_BY_RISK.get(risk) or _BY_STATE.get(progress.state, _going_on))(rollout)
+    step = account.next
     if progress.state.guarded and not watched and is_exposed(progress):
-        return replace(account, next=_roll_back(rollout, "Start a worker. If you cannot, roll back"))
-    if risk == "rolled_back" and rollout.schedule.store == BUILTIN and _keepers(rollout, flag):
-        step = NextStep("If they must lose it too, kill the flag", _command("flags kill", rollout))
-        return replace(account, next=step)
-    return account
+        step = NextStep("Start a worker. If you cannot, roll back", "rollback")
+    if step and step.command:
+        step = replace(step, command=command(step.command, rollout.flag, stores=[around.store]))
+    if risk == "rolled_back" and rollout.store == BUILTIN and _keepers(rollout, around.flag):
+        step = NextStep("If they must lose it too, kill the flag", command("flags kill", rollout.flag))
+    if progress.state == State.COMPLETED and around.unread:
+        options = ["--percent", str(progress.lowest or 0), *(["--group", group] if group else [])]
+        text = "If no application has the feature yet, lower the flag and ramp again once one reads it"
+        step = NextStep(text, command("flags set", rollout.flag, *options))
+    elsewhere = say_elsewhere(around.others, rollout.store) if progress.state.retreating else None
+    exposure = [_exposure(rollout, around.flag, around.store), elsewhere, around.unread]
+    return replace(
+        account, exposure=" ".join(filter(None, exposure)), recovery=_recovery(rollout, watched), next=step
+    )
+
+
+def say_elsewhere(of_flag: Sequence[Rollout], store: str) -> str:
+    """Say in which other stores a flag's rollouts have given users the feature. It is empty if in none."""
+    return " ".join(
+        f"In {each.store} it {'is still' if each.progress.state.live else 'was left'} on for "
+        f"{max(each.progress.percent, each.progress.confirmed)}%."
+        for each in of_flag
+        if each.store != store and is_exposed(each.progress)
+    )
 
 
 def as_sentence(text: str) -> str:
@@ -69,8 +118,12 @@ def _rolled_back(rollout: Rollout) -> Account:
     progress = rollout.progress
     if progress.recovery and progress.recovery.outcome == "not_recovered":
         step = NextStep("Look for another cause, since taking the flag back did not help")
+    elif progress.switched_off_at is not None:
+        step = NextStep(
+            "Fix the cause, lower the flag in its store and switch it on, then ramp again", "retry"
+        )
     else:
-        step = NextStep("Fix the cause, then ramp again", "rollout start SCHEDULE --retry")
+        step = NextStep("Fix the cause, then ramp again", "retry")
     what = f"Rolled back from {progress.retreated_from}% to {progress.percent}%"
     return replace(_with_cause(rollout, what), at=say_optional_time(progress.retreated_at), next=step)
 
@@ -78,7 +131,7 @@ def _rolled_back(rollout: Rollout) -> Account:
 def _unconfirmed(rollout: Rollout) -> Account:
     progress, store = rollout.progress, rollout.schedule.store
     if store == BUILTIN:
-        step = _roll_back(rollout, "Mend what keeps applications from being told, then try again")
+        step = NextStep("Mend what keeps applications from being told, then try again", "rollback")
     else:
         step = NextStep(f"Set the flag to {progress.percent}% in {store} yourself. Workers keep trying too")
     account = _with_cause(rollout, f"Rollback from {progress.retreated_from}% NOT confirmed")
@@ -89,13 +142,13 @@ def _unconfirmed(rollout: Rollout) -> Account:
 def _over_limit(rollout: Rollout) -> Account:
     guard, verdict = over_limit(rollout)[0]
     why = say_figure(rollout.schedule, guard, verdict)
-    step = _roll_back(rollout, "Roll back, unless you know why")
+    step = NextStep("Roll back, unless you know why", "rollback")
     if f"shared_breach {guard.name}" in rollout.progress.announced and verdict.shared:
         why += " The flag is probably not the cause."
         step = NextStep("Look for an outage elsewhere. The rollout holds while it lasts")
     elif verdict.verdict != "breached" and not verdict.slices:
         why += " That is not yet a breach."
-        step = _roll_back(rollout, "The guard is still deciding. To stop now")
+        step = NextStep("The guard is still deciding. To stop now", "rollback")
     paused = " and paused" if rollout.progress.state == State.PAUSED else ""
     return Account(
         what=f"Over the limit{paused} at {rollout.progress.confirmed}%",
@@ -117,7 +170,7 @@ def _blind(rollout: Rollout) -> Account:
         why=as_sentence(
             f"A fault could go unnoticed. There are no usable metrics for {names}: {blind[0].reason}"
         ),
-        next=_roll_back(rollout, "Mend the metrics. If that will take long, roll back"),
+        next=NextStep("Mend the metrics. If that will take long, roll back", "rollback"),
     )
 
 
@@ -127,17 +180,20 @@ def _stalled(rollout: Rollout) -> Account:
         at=say_optional_time(rollout.progress.stuck_since),
         ongoing=True,
         why=_waiting(rollout),
-        next=_roll_back(rollout, "It goes on by itself once that is mended. To give up"),
+        next=NextStep("It goes on by itself once that is mended. To give up", "rollback"),
     )
 
 
 def _awaiting_approval(rollout: Rollout) -> Account:
-    step = rollout.schedule.step_after(rollout.progress.percent)
+    step = next_step(rollout.schedule, rollout.progress)
     doubts = [verdict for verdict in rollout.verdicts if verdict.verdict != "healthy"]
+    also_waiting = None if (rollout.waiting_for or "").startswith("approval") else _waiting(rollout)
     return Account(
         what=f"Awaiting approval to go to {step.percent}%" if step else "Awaiting approval",
-        why=as_sentence(f"Not healthy now, by {doubts[0].name}: {doubts[0].reason}") if doubts else None,
-        next=NextStep("Approve it, or leave it guarded where it is", _command("approve", rollout)),
+        why=as_sentence(f"Not healthy now, by {doubts[0].name}: {doubts[0].reason}")
+        if doubts
+        else also_waiting,
+        next=NextStep("Approve it, or leave it guarded where it is", "approve"),
     )
 
 
@@ -147,15 +203,17 @@ def _paused(rollout: Rollout) -> Account:
         what=f"Paused at {progress.confirmed}%",
         at=say_optional_time(progress.paused_at),
         why=_stated_cause(rollout),
-        next=NextStep("When it is safe to go on", _command("resume", rollout)),
+        next=NextStep("When it is safe to go on", "resume"),
     )
 
 
 def _completed(rollout: Rollout) -> Account:
+    promoted = bool(rollout.progress.cause)
+    why = _stated_cause(rollout) if promoted else "Every guard was healthy at the end of the last hold."
     return Account(
         what=f"Completed at {rollout.progress.percent}%",
-        at=say_optional_time(rollout.checked_at),
-        why="Every guard was healthy at the end of the last hold. It is no longer guarded.",
+        at=None if promoted else say_optional_time(rollout.checked_at),
+        why=f"{why} It is no longer guarded.",
     )
 
 
@@ -194,14 +252,16 @@ def _waiting(rollout: Rollout) -> str | None:
     return as_sentence(f"Waiting for {rollout.waiting_for}") if rollout.waiting_for else None
 
 
-def _exposure(rollout: Rollout, flag: Flag | None) -> str:
-    """Say who has the feature now."""
+def _exposure(rollout: Rollout, flag: Flag | None, store: str | None) -> str:
+    """Say who has the feature now. With `store`, speak of that store alone."""
     progress, group = rollout.progress, rollout.schedule.group
-    users = f"users in group {group}" if group else "users"
+    there = f" in {store}" if store else ""
+    users = (f"users in group {group}" if group else "users") + there
     if progress.state == State.ROLLING_BACK:
         return f"{progress.retreated_from}% of {users} may still have the feature."
     if flag and (flag.killed or not flag.enabled):
-        return f"The flag is {'killed' if flag.killed else 'switched off'}, which turns it off for everyone."
+        how = "killed" if flag.killed else "switched off"
+        return f"The flag is {how}, which turns it off{there or ' for everyone'}."
     if progress.state == State.ABANDONED:
         return f"The flag was last seen at {progress.confirmed}%, and was never confirmed off."
     if progress.percent != progress.confirmed:
@@ -212,15 +272,18 @@ def _exposure(rollout: Rollout, flag: Flag | None) -> str:
         return f"The flag has been changed since: it is on for {flag.percent_of(group)}% of {users} now."
     if progress.state == State.COMPLETED:
         return f"It left the feature on for {progress.confirmed}% of {users}."
-    return _exposure_after_rollback(rollout, users, _keepers(rollout, flag))
+    return _exposure_after_rollback(rollout, users, _keepers(rollout, flag), there)
 
 
-def _exposure_after_rollback(rollout: Rollout, users: str, keepers: str) -> str:
+def _exposure_after_rollback(rollout: Rollout, users: str, keepers: str, there: str) -> str:
     progress = rollout.progress
     if progress.switched_off_at is not None:
-        left = f"The flag is switched off, but switching it on would bring back {progress.switched_off_at}%"
+        held = progress.switched_off_at
+        left = f"The flag is switched off{there}, but switching it on would bring back {held}%"
     elif progress.confirmed or keepers:
         left = f"The store confirmed that the feature is on for {progress.confirmed}% of {users}"
+    elif there:
+        left = f"The store confirmed that the feature is off{there}"
     else:
         left = "The store confirmed that nobody has the feature"
     return f"{left}{_STILL_ON}{keepers}." if keepers else f"{left}."
@@ -244,15 +307,6 @@ def _recovery(rollout: Rollout, watched: bool) -> str | None:
     if watched:
         return "It is too soon to tell whether the service has recovered."
     return "No worker is watching whether the service recovers."
-
-
-def _roll_back(rollout: Rollout, text: str) -> NextStep:
-    return NextStep(text, _command("rollback", rollout))
-
-
-def _command(command: str, rollout: Rollout) -> str:
-    """Return a command that is safe to paste into a shell, whatever the flag is called."""
-    return f"rollout {command} {'-- ' if rollout.flag.startswith('-') else ''}{shlex.quote(rollout.flag)}"
 
 
 _BY_RISK: dict[Risk | None, Callable[[Rollout], Account]] = {

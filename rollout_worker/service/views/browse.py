@@ -3,17 +3,21 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from sqlalchemy import select
+from sqlalchemy import Connection, select
 
-from rollout_worker.db import audit, flags, tables
+from rollout_worker.db import audit, flags, rollouts, tables
 from rollout_worker.evaluator.flag import Flag
+from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.runtime import Runtime
+from rollout_worker.service.views.account import say_elsewhere
 
 
 class FlagRow(NamedTuple):
     flag: Flag
     #: The state of its latest rollout, if it has had one.
     rollout_state: str | None
+    #: Says in which other stores a flag of this name is on.
+    elsewhere: str
 
 
 def flag_rows(runtime: Runtime, most: int, offset: int, containing: str) -> tuple[int, list[FlagRow]]:
@@ -22,10 +26,13 @@ def flag_rows(runtime: Runtime, most: int, offset: int, containing: str) -> tupl
         every_key = connection.scalars(select(tables.flags.c.key))
         keys = [key for key in every_key if containing.lower() in key.lower()]
         shown = sorted(keys, key=lambda key: (key != containing, key))[offset:][:most]
-        rollouts = tables.rollouts.c
-        latest = select(rollouts.flag, rollouts.state).where(rollouts.latest, rollouts.flag.in_(shown))
-        states = dict(connection.execute(latest).all())
-        return len(keys), [FlagRow(flags.require(connection, key).flag, states.get(key)) for key in shown]
+        return len(keys), [_flag_row(connection, key) for key in shown]
+
+
+def _flag_row(connection: Connection, key: str) -> FlagRow:
+    of_flag = rollouts.in_every_store(connection, key)
+    state = next((each.progress.state for each in of_flag if each.store == BUILTIN), None)
+    return FlagRow(flags.require(connection, key).flag, state, say_elsewhere(of_flag, BUILTIN))
 
 
 def audit_entries(

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
+from rollout_worker.db import stores
 from rollout_worker.db.audit import Entry, Filter
+from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable
 from rollout_worker.service.times import read_time
 
@@ -11,13 +13,30 @@ _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def audit_filter(
-    flag: str | None, action: str | None, actor: str | None, since: str | None, until: str | None
+    runtime: Runtime,
+    flag: str | None = None,
+    store: str | None = None,
+    action: str | None = None,
+    actor: str | None = None,
+    since: str | None = None,
+    until: str | None = None,
 ) -> Filter:
     """Build a filter from what a person typed."""
+    if store is not None:
+        with runtime.database.read() as connection:
+            stores.require(connection, store)
     flag, action, actor = (text and storable(text) for text in (flag, action, actor))
     first = None if since is None else read_time("since", since)
     last = None if until is None else read_time("until", until)
-    return Filter(flag=flag, action=action, actor=actor, since=first, until=last)
+    return Filter(flag=flag, store=store, action=action, actor=actor, since=first, until=last)
+
+
+def as_text(runtime: Runtime, entries: Iterable[Entry], form: str) -> Iterator[str]:
+    """Yield the entries as pieces of one json, jsonl or csv text. CSV has `store` if there are several."""
+    if form != "csv":
+        return as_json(entries) if form == "json" else as_jsonl(entries)
+    with runtime.database.read() as connection:
+        return as_csv(entries, (*_COLUMNS, "store") if stores.several(connection) else _COLUMNS)
 
 
 def as_json(entries: Iterable[Entry]) -> Iterator[str]:
@@ -32,18 +51,15 @@ def as_jsonl(entries: Iterable[Entry]) -> Iterator[str]:
     return (f"{entry.json_text()}\n" for entry in entries)
 
 
-def as_csv(entries: Iterable[Entry]) -> Iterator[str]:
+def as_csv(entries: Iterable[Entry], columns: tuple[str, ...] = _COLUMNS) -> Iterator[str]:
     """Yield the entries as lines of CSV.
 
     The csv module is not used: it takes about seven times as long over cells as large as the evidence.
     """
-    yield ",".join(_COLUMNS) + "\r\n"
+    yield ",".join(columns) + "\r\n"
     for entry in entries:
         row = {**entry.summary(), "evidence": entry.evidence}
-        yield ",".join([_csv_cell(row[column]) for column in _COLUMNS]) + "\r\n"
-
-
-FORMATS = {"json": as_json, "jsonl": as_jsonl, "csv": as_csv}
+        yield ",".join([_csv_cell(row[column]) for column in columns]) + "\r\n"
 
 
 def _csv_cell(value: object) -> str:

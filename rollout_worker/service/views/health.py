@@ -9,7 +9,7 @@ from sqlalchemy import select
 from rollout_worker.db import outbox, rollouts, workers
 from rollout_worker.db.tables import head
 from rollout_worker.engine.progress import State
-from rollout_worker.errors import Failure
+from rollout_worker.errors import BadInput, Failure
 from rollout_worker.sdk import redis_connection
 from rollout_worker.service.runtime import Runtime
 
@@ -44,13 +44,25 @@ def require_writable_database(runtime: Runtime) -> None:
 
 
 def require_writable_redis(runtime: Runtime) -> None:
-    """Raise Failure if Redis is set and takes no writes."""
+    """Raise Failure if Redis is set and takes no writes, and BadInput if it is a cluster."""
     if url := runtime.settings.redis_url:
         try:
             with redis_connection.connect(url.get_secret_value()) as client:
                 redis_connection.require_primary(client)
+        except redis_connection.ClusterRefused as error:
+            raise BadInput(f"redis_url: {error}") from None
         except RedisError as error:
             raise Failure(f"Redis: {error}") from None
+
+
+def refuse_redis_cluster(runtime: Runtime) -> None:
+    """Raise BadInput for a Redis Cluster. A Redis that is only down may come back, and is let through."""
+    try:
+        require_writable_redis(runtime)
+    except BadInput:
+        raise
+    except Failure:
+        return
 
 
 def workers_on(runtime: Runtime, host: str) -> int:

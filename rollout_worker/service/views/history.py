@@ -18,7 +18,7 @@ class RolloutHistory:
     status: dict[str, Any]
     schedule: Schedule
     now: float
-    #: The flag's, earlier attempts included, newest first.
+    #: The flag's in this store, earlier attempts included, newest first.
     entries: list[audit.Entry]
     measured: list[measurements.Measurement]
     #: The highest and lowest single measurements, which the means in `measured` would hide.
@@ -35,9 +35,9 @@ class RolloutHistory:
         return self.exposed[0] < moment <= self.exposed[1]
 
 
-def history_of(runtime: Runtime, flag: str) -> RolloutHistory:
+def history_of(runtime: Runtime, flag: str, store: str | None = None) -> RolloutHistory:
     database, now = runtime.database, runtime.database.now()
-    rollout, status = rollout_and_status(runtime, flag)
+    rollout, status = rollout_and_status(runtime, flag, store)
     with database.read() as connection:
         last_measured = measurements.last_time(connection, rollout.id)
     progress, start = rollout.progress, rollout.started_at
@@ -52,7 +52,7 @@ def history_of(runtime: Runtime, flag: str) -> RolloutHistory:
         status=status,
         schedule=rollout.schedule,
         now=now,
-        entries=audit.newest(database, audit.Filter(flag=flag), _MOST_ENTRIES),
+        entries=audit.newest(database, audit.Filter(flag=flag, store=rollout.store), _MOST_ENTRIES),
         measured=measured,
         extremes=extremes,
         start=start,
@@ -64,11 +64,11 @@ def history_of(runtime: Runtime, flag: str) -> RolloutHistory:
 
 def exposed_span(database: Database, flag: str, rollout: int) -> tuple[float, float]:
     """Return the times of a rollout's first step and of its rollback."""
-    first_step, rollback = (
+    advanced, promoted, rollback = (
         _first_time(database, audit.Filter(flag=flag, rollout=rollout, action=action))
-        for action in ("advanced", "rolling_back")
+        for action in ("advanced", "promoted", "rolling_back")
     )
-    return first_step, rollback
+    return min(advanced, promoted), rollback
 
 
 def _first_time(database: Database, wanted: audit.Filter) -> float:

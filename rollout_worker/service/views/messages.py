@@ -5,10 +5,17 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from rollout_worker.db import audit
+from rollout_worker.db import audit, stores
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine.progress import Event
-from rollout_worker.service.views.account import Account, account_of, as_sentence
+from rollout_worker.phrases import name_in
+from rollout_worker.service.views.account import (
+    Account,
+    Surroundings,
+    account_of,
+    as_sentence,
+    surroundings_of,
+)
 from rollout_worker.service.views.risk import announced_actions, over_limit, risk_of
 
 _TITLES = {
@@ -54,12 +61,15 @@ def notification_for(
     if event.action == "resumed" and not resolves:
         return None
     kind, schedule = "cleared" if event.action == "resumed" else event.action, rollout.schedule
+    around = surroundings_of(connection, rollout, stores.several(connection))
+    name = name_in(rollout.flag, around.store)
     return {
         "kind": kind,
-        "title": _TITLES[kind].format(flag=rollout.flag, before=event.from_percent, after=event.to_percent),
+        "title": _TITLES[kind].format(flag=name, before=event.from_percent, after=event.to_percent),
         "entry": entry.document(),
+        "several_stores": around.store is not None,
         "notify": schedule.notify,
-        "account": asdict(_account(rollout, event, entry.at_ms / 1000)),
+        "account": asdict(_account(rollout, around, event, entry.at_ms / 1000)),
         "description": schedule.description,
         "owner": schedule.owner,
         "links": [link.model_dump() for link in schedule.links],
@@ -82,12 +92,12 @@ def _alerts_ended(connection: Connection, rollout: Rollout, entry: audit.Entry) 
     ]
 
 
-def _account(rollout: Rollout, event: Event, now: float) -> Account:
+def _account(rollout: Rollout, around: Surroundings, event: Event, now: float) -> Account:
     if event.action in _BREACHES:
         # Another guard may be over its limit too. This message is about the one that the event quotes.
         quoted = [verdict for _, verdict in over_limit(rollout) if verdict.reason in event.reason]
         rollout = replace(rollout, verdicts=quoted or rollout.verdicts)
-    account = account_of(rollout, risk_of(rollout, now), watched=event.action != "check_failed")
+    account = account_of(rollout, risk_of(rollout, now), around, watched=event.action != "check_failed")
     if event.action == "resumed":
         return replace(account, why=as_sentence(f"Resumed by {event.actor}: {event.reason}"))
     if event.action in _TOLD_BY_REASON:

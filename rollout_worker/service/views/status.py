@@ -5,17 +5,16 @@ from typing import Any
 
 from sqlalchemy import Connection, select
 
-from rollout_worker.db import flags, rollouts, workers
+from rollout_worker.db import rollouts, stores, workers
 from rollout_worker.db.plainly_healthy import plainly_healthy
 from rollout_worker.db.rollouts import Outline, Rollout
 from rollout_worker.db.tables import head
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.readings import verdicts_before_first_check
-from rollout_worker.evaluator.flag import Flag
-from rollout_worker.schedule.model import BUILTIN
+from rollout_worker.phrases import name_in
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import evidence_of
-from rollout_worker.service.views.account import account_of
+from rollout_worker.service.views.account import account_of, surroundings_of
 from rollout_worker.service.views.risk import RECENT_SECONDS, RISKS, Risk, is_exposed, risk_of
 from rollout_worker.units import json_number, say_duration, say_optional_time
 
@@ -33,6 +32,7 @@ class Fleet:
     now: float
     workers: int
     freeze: str | None
+    several_stores: bool
 
 
 @dataclass(frozen=True)
@@ -49,45 +49,66 @@ def fleet(runtime: Runtime) -> Fleet:
 
 
 def live_flags(runtime: Runtime) -> list[str]:
+    """Name the live rollouts."""
     with runtime.database.read() as connection:
-        return [each.flag for each in rollouts.overview(connection) if each.state.live]
+        several, live = stores.several(connection), rollouts.overview(connection)
+    return [name_in(each.flag, each.store if several else None) for each in live if each.state.live]
 
 
-def status(runtime: Runtime, flag: str) -> dict[str, Any]:
-    """Return the status document of a flag's latest rollout."""
-    return rollout_and_status(runtime, flag)[1]
+def status(runtime: Runtime, flag: str, store: str | None = None) -> dict[str, Any]:
+    """Return the status document of a flag's latest rollout in a store, or else of the one started last."""
+    return rollout_and_status(runtime, flag, store)[1]
 
 
-def rollout_and_status(runtime: Runtime, flag: str) -> tuple[Rollout, dict[str, Any]]:
+def rollout_and_status(runtime: Runtime, flag: str, store: str | None) -> tuple[Rollout, dict[str, Any]]:
     now = runtime.database.now()
     with runtime.database.read() as connection:
-        rollout = rollouts.require(connection, flag)
-        return rollout, describe(rollout, _fleet(connection, now), _builtin_flag(connection, rollout))
+        if store is None:
+            rollout = rollouts.require_in_every_store(connection, flag)[-1]
+        else:
+            rollout = rollouts.require(connection, flag, store)
+        return rollout, _describe(connection, rollout, _fleet(connection, now))
 
 
-def listing(runtime: Runtime, most: int | None, offset: int = 0, containing: str = "") -> Listing:
-    """List each flag's latest rollout: those at risk by `RISKS`, then the other live ones, then the rest."""
+def listing(
+    runtime: Runtime, most: int | None, offset: int = 0, containing: str = "", store: str | None = None
+) -> Listing:
+    """List the latest rollouts: those at risk by `RISKS`, then the other live ones, then the rest."""
     now = runtime.database.now()
     with runtime.database.read() as connection:
+        if store is not None:
+            stores.require(connection, store)
         everyone = _fleet(connection, now)
-        found = [each for each in rollouts.overview(connection) if containing.lower() in each.flag.lower()]
-        names = _ranked(connection, found, everyone)
-        shown = rollouts.several(connection, names[offset:][:most])
-        described = [describe(each, everyone, _builtin_flag(connection, each)) for each in shown]
-    return Listing(everyone, len(found), described)
+        found = [
+            each
+            for each in rollouts.overview(connection)
+            if containing.lower() in each.flag.lower() and store in (None, each.store)
+        ]
+        shown = rollouts.several(connection, _ranked(connection, found, everyone)[offset:][:most])
+        return Listing(everyone, len(found), [_describe(connection, each, everyone) for each in shown])
 
 
-def describe(rollout: Rollout, everyone: Fleet, flag: Flag | None = None) -> dict[str, Any]:
-    """Return the status document. With the built-in `flag`, it tells of edits made outside the rollout."""
+def _describe(connection: Connection, rollout: Rollout, everyone: Fleet) -> dict[str, Any]:
+    """Return the status document."""
     schedule, progress = rollout.schedule, rollout.progress
+    around = surroundings_of(connection, rollout, everyone.several_stores)
     warning, risk = _why_unguarded(rollout, everyone), _risk(rollout, everyone)
     watched = warning is None and everyone.workers > 0
     # The warning says that it is unguarded, so the account tells what else is known.
-    account = account_of(rollout, risk_of(rollout, everyone.now), watched=watched, flag=flag)
+    account = account_of(rollout, risk_of(rollout, everyone.now), around, watched=watched)
     return {
         "flag": rollout.flag,
         "rollout": rollout.id,
         "store": schedule.store,
+        "several_stores": everyone.several_stores,
+        "other_stores": [
+            {
+                "store": each.store,
+                "state": each.progress.state.value,
+                "percent": json_number(each.progress.confirmed),
+            }
+            for each in around.others
+        ],
         "group": schedule.group,
         "description": schedule.description,
         "owner": schedule.owner,
@@ -104,6 +125,7 @@ def describe(rollout: Rollout, everyone: Fleet, flag: Flag | None = None) -> dic
         "needs_attention": risk is not None,
         "guarded": progress.state.guarded and warning is None and not _wholly_blind(rollout),
         "warning": warning,
+        "unread": around.unread,
         "freeze": everyone.freeze,
         "started_at": say_optional_time(rollout.started_at),
         "checked_at": say_optional_time(rollout.checked_at),
@@ -113,12 +135,8 @@ def describe(rollout: Rollout, everyone: Fleet, flag: Flag | None = None) -> dic
 
 
 def _fleet(connection: Connection, now: float) -> Fleet:
-    return Fleet(now, workers.pulse(connection, now).alive, connection.scalar(select(head.c.freeze_reason)))
-
-
-def _builtin_flag(connection: Connection, rollout: Rollout) -> Flag | None:
-    stored = flags.get(connection, rollout.flag) if rollout.schedule.store == BUILTIN else None
-    return stored.flag if stored else None
+    freeze = connection.scalar(select(head.c.freeze_reason))
+    return Fleet(now, workers.pulse(connection, now).alive, freeze, stores.several(connection))
 
 
 def _why_unguarded(rollout: Rollout, everyone: Fleet) -> str | None:
@@ -148,19 +166,19 @@ def _risk(rollout: Rollout, everyone: Fleet) -> Risk | None:
     return risk_of(rollout, everyone.now, unguarded=_why_unguarded(rollout, everyone) is not None)
 
 
-def _ranked(connection: Connection, outlines: list[Outline], everyone: Fleet) -> list[str]:
-    """Sort flags by risk and then by how many users are exposed to it. Otherwise keep their order."""
+def _ranked(connection: Connection, outlines: list[Outline], everyone: Fleet) -> list[int]:
+    """Return the ids by risk, then by how many users are exposed to it, and otherwise in their order."""
     now = everyone.now
     healthy = plainly_healthy(connection, now - _OVERDUE_SECONDS, now) if everyone.workers else set()
     doubtful = [
-        each.flag
+        each.id
         for each in outlines
-        if each.flag not in healthy and (each.state.live or now - (each.retreated_at or 0) < RECENT_SECONDS)
+        if each.id not in healthy and (each.state.live or now - (each.retreated_at or 0) < RECENT_SECONDS)
     ]
-    ranks = {each.flag: (len(RISKS) + (not each.state.live), 0.0) for each in outlines}
+    ranks = {each.id: (len(RISKS) + (not each.state.live), 0.0) for each in outlines}
     for rollout in rollouts.several(connection, doubtful):
         if risk := _risk(rollout, everyone):
-            ranks[rollout.flag] = (RISKS.index(risk), -float(rollout.progress.confirmed))
+            ranks[rollout.id] = (RISKS.index(risk), -float(rollout.progress.confirmed))
     return sorted(ranks, key=ranks.__getitem__)
 
 
@@ -187,6 +205,8 @@ def _steps(rollout: Rollout) -> list[dict[str, Any]]:
     progress, steps = rollout.progress, rollout.schedule.ramp
     reached = progress.retreated_from if progress.retreated_from is not None else progress.confirmed
     passed = [step for step in steps if step.percent <= reached]
+    # A step that a retry skips is left out until it is passed, so that the first one ahead is the next.
+    steps = tuple(step for step in steps if not reached < step.percent < (progress.skip_to or 0))
     marks = ["done"] * len(passed) + ["ahead"] * (len(steps) - len(passed))
     if passed and progress.begun and progress.state != State.COMPLETED:
         marks[len(passed) - 1] = "rolled_back" if progress.state.retreating else "current"

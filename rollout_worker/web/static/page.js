@@ -14,7 +14,7 @@ function update(node, next) {
 
 async function refresh() {
   const response = await fetch(location.href, { signal: AbortSignal.timeout(8000) });
-  if (!response.ok) throw new Error(response.statusText);
+  if (!response.ok || response.redirected) throw new Error(response.statusText);
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
   document.title = fresh.title;
   for (const open of document.querySelectorAll("details[open][id]")) {

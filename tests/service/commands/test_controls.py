@@ -5,7 +5,8 @@ import pytest
 from rollout_worker.errors import Conflict, NotFound
 from rollout_worker.metrics.reader import Reader
 from rollout_worker.service.checks.check import check
-from rollout_worker.service.commands import controls, flags
+from rollout_worker.service.commands import controls, flags, operations
+from rollout_worker.service.commands.actor import Actor
 from tests.support.service import steps
 from tests.support.world import FLAG
 
@@ -125,7 +126,7 @@ def test_rolling_back_everything_leaves_completed_rollouts(world):
     for flag in ("a", "b"):
         world.start(flag=flag, steps=steps("1h", 5), cohorts=None)
     world.until(state="completed")
-    assert len(controls.roll_back_all(world.runtime, "oncall")) == 2
+    assert len(operations.roll_back_many(world.runtime, None, (), Actor("oncall"), "").statuses) == 2
     assert [world.percent(flag) for flag in ("a", "b", FLAG)] == [0, 0, 100]
 
 
