@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 from typing import Annotated, Any
+from urllib.parse import unquote
 
 from fastapi import Query, Request, Response
 
@@ -12,7 +13,7 @@ from rollout_worker.evaluator.context import unit_id
 from rollout_worker.evaluator.evaluate import evaluate_compiled
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.evaluator.result import Result, to_openfeature, value_as
-from rollout_worker.sdk.http_source import STALE_HEADER
+from rollout_worker.sdk.http_source import READ_HEADER, STALE_HEADER
 from rollout_worker.web import event_stream
 from rollout_worker.web.access import routes_for
 from rollout_worker.web.feed import Feed
@@ -44,6 +45,8 @@ async def snapshot(
 ) -> Response:
     """Return every built-in flag, for the SDK. The ETag is the revision."""
     feed: Feed = request.app.state.feed
+    named = map(unquote, request.headers.get(READ_HEADER, "").split(","))
+    feed.reads.note(key for key in named if key in feed.catalog)
     held = feed.whole.revision if _has_etag(request, f'"{feed.whole.revision}"') else since
     if wait:
         await feed.wait_past(held, wait)
@@ -107,6 +110,7 @@ def _evaluate(feed: Feed, key: str, context: dict[str, Any]) -> dict[str, Any]:
     if (flag := feed.catalog.find(key)) is None:
         raise _OfrepError(400, "GENERAL", f"flag {key} cannot be read by this release")
     result = evaluate_compiled(flag, context)
+    feed.reads.note([key])
     _, variant, reason = to_openfeature(result)
     value = _value_field(flag.flag, result, _TYPES.get(context.get(_TYPE_ATTRIBUTE, "")))
     metadata = {"cohort": result.cohort, "slice": flag.slice(context), "reason": result.reason.value}

@@ -11,6 +11,7 @@ from rollout_worker.db import flags
 from rollout_worker.db.database import Database, DatabaseUnavailable
 from rollout_worker.sdk.catalog import Catalog
 from rollout_worker.sdk.snapshot import Snapshot
+from rollout_worker.web.flag_reads import FlagReads
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ class Feed:
     def __init__(self, database: Database) -> None:
         self.catalog = Catalog()
         self.whole = Snapshot(revision=0, flags={})
+        self.reads = FlagReads(database)
         self._database = database
         self._refreshed_at = time.monotonic()
         self._closed = threading.Event()
@@ -67,11 +69,13 @@ class Feed:
     def __enter__(self) -> Self:
         self._refresh()
         self._thread.start()
+        self.reads.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
         self._thread.join(5)
+        self.reads.stop()
 
     def _follow(self) -> None:
         while not self._closed.wait(_POLL_SECONDS):

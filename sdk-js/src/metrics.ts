@@ -161,7 +161,7 @@ export function expressMiddleware<Request extends IncomingMessage>(
 }
 
 /** For `app.addHook("onRequest", ...)`. `context` is given Fastify's request. */
-export function fastifyHook<Request extends { raw: IncomingMessage }>(
+export function fastifyHook<Request extends { raw: IncomingMessage; headers: IncomingMessage["headers"] }>(
   metrics: RequestMetrics,
   context: ContextOf<Request>,
   options: MiddlewareOptions = {},
