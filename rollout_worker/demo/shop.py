@@ -12,7 +12,7 @@ from typing import Any
 
 import uvicorn
 from fastapi import FastAPI, Request, Response
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, generate_latest
+from prometheus_client import CollectorRegistry, generate_latest
 
 from rollout_worker.sdk import FlagClient
 from rollout_worker.sdk.metrics import ASGIMiddleware, RequestMetrics
@@ -48,7 +48,7 @@ def _service(flags: FlagClient, flag: str, fails: Callable[[bool], bool]) -> Fas
 
     @app.get("/metrics")
     async def metrics() -> Response:
-        return Response(generate_latest(registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(generate_latest(registry), media_type="text/plain; version=0.0.4")
 
     return app
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fastapi import APIRouter, HTTPException, Response
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from rollout_worker.errors import BadInput, Failure
@@ -50,7 +50,7 @@ def ready(runtime: TheRuntime, exclude: Literal["redis"] | None = None) -> dict[
 @routes.get("/metrics", response_class=Response)
 def metrics(runtime: TheRuntime) -> Response:
     """Export the metrics of all workers, from the database, so that any one server can be scraped."""
-    return Response(generate_latest(_Metrics(health(runtime))), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+    return Response(generate_latest(_Metrics(health(runtime))), media_type="text/plain; version=0.0.4")
 
 
 @dataclass(frozen=True)
