@@ -16,6 +16,7 @@ demo: .venv/installed
 	.venv/bin/rollout demo
 
 test: lint js servers
+	@scripts/install-lowest.sh
 	.venv/bin/pytest -n 3 --dist worksteal
 
 # The tests of the folders that hold mostly pure logic, without those among them that start a server.
