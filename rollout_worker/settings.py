@@ -207,7 +207,8 @@ class Settings(BaseSettings):
     @field_validator("stores")
     @classmethod
     def _four_eyes(cls, stores: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        if unknown := stores.get("builtin", {}).keys() - {"four_eyes", "type"}:
+        unknown = stores.get("builtin", {}).keys() - {"four_eyes"}
+        if unknown and "type" not in unknown:  # a table with a type has always been ignored
             raise ValueError(f"[stores.builtin] takes only four_eyes, not {min(unknown)}")
         for name, options in stores.items():
             if "four_eyes" in options:

@@ -49,3 +49,25 @@ def test_the_port_variable_that_kubernetes_injects_is_ignored(monkeypatch):
 def test_a_settings_file_that_was_asked_for_must_exist(toml):
     with pytest.raises(BadInput, match="cannot be read"):
         load_settings()
+
+
+def test_limits_and_four_eyes_can_come_from_variables(monkeypatch):
+    variables = {"SECRET": "s" * 16, "ROLE": "operate", "FLAGS": "pay-*, cart", "STORES": '["staging"]'}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"ROLLOUT_TOKENS__CI__{name}", value)
+    monkeypatch.setenv("ROLLOUT_STORES__BUILTIN__FOUR_EYES", "false")
+    settings = load_settings()
+    assert (settings.tokens["ci"].flags, settings.tokens["ci"].stores) == (("pay-*", "cart"), ("staging",))
+    assert not settings.needs_four_eyes("builtin")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("TOKENS__CI__FLAG", "pay-*"), ("TOKENS__CI__FLAGS", "[]"), ("STORES__BUILTIN__FOUR_EYE", "true"),
+     ("STORES__BUILTIN__FOUR_EYES", "sure")],
+)  # fmt: skip
+def test_a_slip_in_a_limit_is_an_error_and_not_a_missing_limit(monkeypatch, name, value):
+    monkeypatch.setenv("ROLLOUT_TOKENS", '{"ci": {"secret": "0123456789abcdef", "role": "operate"}}')
+    monkeypatch.setenv(f"ROLLOUT_{name}", value)
+    with pytest.raises(BadInput, match=name.rpartition("__")[2].lower()):
+        load_settings()

@@ -3,14 +3,14 @@
 import typer
 
 from rollout_worker.cli.backend import open_backend
-from rollout_worker.cli.options import Json, ScheduleFile, schedule_in
+from rollout_worker.cli.options import Json, ScheduleFile, ScheduleStore, schedule_in
 from rollout_worker.cli.output import answer, columns
 from rollout_worker.units import say_duration
 
 
-def check(file: ScheduleFile, as_json: Json = False) -> None:
+def check(file: ScheduleFile, store: ScheduleStore = None, as_json: Json = False) -> None:
     """Try a schedule against the live metrics and the flag. Changes nothing. Exit 1 if it would not work."""
-    schedule = schedule_in(file)
+    schedule = schedule_in(file, store)
     with open_backend() as backend:
         result = backend.check(schedule)
     rows = [("step", "hold", "requests/s", "expected")] + [

@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from rollout_worker.cli.backend import Document, open_backend
+from rollout_worker.cli.backend import Backend, Document, open_backend
 from rollout_worker.cli.lines import account_lines
 from rollout_worker.cli.options import AnyFlag, FlagName, Json, Reason, percent_in
 from rollout_worker.cli.output import answer, complain, note, warn
 from rollout_worker.errors import BadInput, Failure, NotFound
-from rollout_worker.phrases import as_words, name_of
+from rollout_worker.phrases import as_words, command, name_of
 
 Stores = Annotated[
     list[str] | None,
@@ -39,11 +39,10 @@ def rollback(
             else:
                 statuses = [backend.control("rollback", flag, stores[0] if stores else None, reason)]
         except NotFound as error:
-            if stores:
+            if flag is None or stores or not _is_built_in(backend, flag):
                 raise
-            raise NotFound(
-                f"{error}\n`rollout flags kill` switches off a built-in flag that has none"
-            ) from None
+            kill = command("flags kill", flag)
+            raise NotFound(f"{error}\nTo switch the built-in flag off:\n    {kill}") from None
         lines = [line for each in statuses for line in account_lines(each)]
         nothing = f"No rollout is live{' there' if stores else ''}."
         answer(as_json, statuses if many else statuses[0], lines or [nothing])
@@ -110,6 +109,13 @@ def freeze(reason: Reason = "", as_json: Json = False) -> None:
 def unfreeze(reason: Reason = "", as_json: Json = False) -> None:
     """Lift the freeze."""
     _set_freeze(False, "Not frozen: rollouts may step up.", reason, as_json)
+
+
+def _is_built_in(backend: Backend, flag: str) -> bool:
+    try:
+        return bool(backend.flag(flag))
+    except BadInput:
+        return False
 
 
 def _control(

@@ -72,7 +72,7 @@ def listing_lines(statuses: Sequence[Document], freeze: str | None, width: int |
     notes += [f"FROZEN by {freeze}"] if freeze else []
     lines = [line for note in notes for line in wrapped(note, width, "", _INDENT)]
     if not statuses:
-        return [*lines, "No rollouts yet: try `rollout run SCHEDULE`."]
+        return [*lines, "No rollouts yet. To find a service and write its schedule: rollout init"]
     rows = [("flag", "store", "status", "at", "step", "age", "guards"), *map(_list_row, statuses)]
     if not statuses[0].get("several_stores"):
         rows = [(row[0], *row[2:]) for row in rows]

@@ -24,6 +24,9 @@ Reason = Annotated[str, typer.Option(help="Why, for the audit log.")]
 FlagName = Annotated[str, typer.Argument(metavar="FLAG", show_default=False)]
 AnyFlag = Annotated[str | None, typer.Argument(metavar="[FLAG]", show_default=False)]
 Store = Annotated[str | None, typer.Option(metavar="NAME", help="Only in this store.")]
+ScheduleStore = Annotated[
+    str | None, typer.Option("--store", metavar="NAME", help="Take only a schedule for this store.")
+]
 ScheduleFile = Annotated[
     Path, typer.Argument(metavar="SCHEDULE", help="A YAML or JSON file.", show_default=False)
 ]
@@ -51,10 +54,12 @@ def percent_in(written: str | None) -> Decimal | None:
         raise BadInput(str(error)) from None
 
 
-def schedule_in(path: Path) -> "Schedule":
-    """Load a schedule file and print its warnings."""
+def schedule_in(path: Path, store: str | None = None) -> "Schedule":
+    """Load a schedule file and print its warnings. With `store`, refuse one for another store."""
     from rollout_worker.schedule.load import load_schedule
 
     schedule, warnings = load_schedule(path)
     warn(*warnings)
+    if store not in (None, schedule.store):
+        raise BadInput(f"{path} is for store {schedule.store}, not {store}: a schedule names its own `store`")
     return schedule

@@ -10,7 +10,7 @@ import typer
 
 from rollout_worker.cli.backend import Document, open_backend
 from rollout_worker.cli.lines import status_lines
-from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, schedule_in
+from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, ScheduleStore, schedule_in
 from rollout_worker.cli.output import answer, note, warn
 from rollout_worker.cli.signals import stop_signal
 from rollout_worker.cli.start_many import say_outcome, start_many
@@ -23,11 +23,17 @@ Replace = Annotated[
 ]
 
 
-def run(file: ScheduleFile, retry: Retry = False, replace: Replace = False, as_json: Json = False) -> None:
+def run(
+    file: ScheduleFile,
+    store: ScheduleStore = None,
+    retry: Retry = False,
+    replace: Replace = False,
+    as_json: Json = False,
+) -> None:
     """Start a rollout, or re-attach to it, and follow it. Exit 3 if it is rolled back."""
     from rollout_worker.cli.follow import follow
 
-    schedule = schedule_in(file)
+    schedule = schedule_in(file, store)
     with open_backend() as backend, stop_signal() as stop:
         backend.prepare_to_work()
         started = backend.start(schedule, retry=retry, replace=replace)
@@ -58,6 +64,7 @@ def start(
     files: Annotated[
         list[Path], typer.Argument(metavar="SCHEDULE...", help="YAML or JSON files.", show_default=False)
     ],
+    store: ScheduleStore = None,
     retry: Retry = False,
     replace: Replace = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be started.")] = False,
@@ -65,9 +72,9 @@ def start(
 ) -> None:
     """Hand rollouts to the workers. A schedule that was started already changes nothing."""
     if len(files) > 1:
-        start_many(files, retry=retry, replace=replace, dry_run=dry_run, as_json=as_json)
+        start_many(files, store, retry=retry, replace=replace, dry_run=dry_run, as_json=as_json)
         return
-    schedule = schedule_in(files[0])
+    schedule = schedule_in(files[0], store)
     with open_backend() as backend:
         result = backend.start(schedule, retry=retry, replace=replace, dry_run=dry_run)
     if dry_run and result["changed"]:

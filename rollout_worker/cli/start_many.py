@@ -17,9 +17,14 @@ _WOULD = {"started": "would be started", "replaced": "would have its schedule re
 _DID = {"started": "started", "replaced": "its schedule was replaced"}
 
 
-def start_many(files: Sequence[Path], *, retry: bool, replace: bool, dry_run: bool, as_json: bool) -> None:
-    """Start each file's schedule. One that is refused does not hold up the others."""
-    schedules, results = _load_all(files), []
+def start_many(
+    files: Sequence[Path], store: str | None, *, retry: bool, replace: bool, dry_run: bool, as_json: bool
+) -> None:
+    """Start the files' schedules, or only those for `store`. A refusal holds up only what comes after it."""
+    schedules = {path: each for path, each in _load_all(files).items() if store in (None, each.store)}
+    if not schedules:
+        raise BadInput(f"none of these files is for store {store}")
+    results = []
     not_started: set[tuple[str, str]] = set()
     with open_backend() as backend:
         for path, schedule in _in_order(schedules):

@@ -97,7 +97,7 @@ def test_audit_exports_filters_and_verifies(rollout, file, tmp_path):
     [
         (["status", "nope"], "no rollout of 'nope'"),
         (["rollback"], "name one flag"),
-        (["rollback", "nope"], "flags kill"),
+        (["rollback", "nope"], "no rollout of"),
         (["start", "none.yaml"], "cannot be read"),
         (["audit", "--since", "90"], "not a time"),
         (["flags", "eval", "nope"], "no built-in flag"),

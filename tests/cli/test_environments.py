@@ -166,3 +166,27 @@ def test_two_names_for_one_store_cannot_ramp_the_same_flag(rollout, stores, file
     monkeypatch.setenv("ROLLOUT_STORES", json.dumps(dict.fromkeys(STORES, stores.settings["staging"])))
     rollout("start", file_for("staging"))
     assert "has the same settings" in rollout("start", file_for("production"), exits=2)
+
+
+def test_start_with_a_store_takes_only_that_stores_schedules(rollout, file_for):
+    files = list(map(file_for, STORES))
+    for command in ("start", "run", "check"):
+        assert "is for store staging" in rollout(command, files[0], "--store", "production", exits=2)
+    assert "none of these files" in rollout("start", *files, "--store", "prod", exits=2)
+    rollout("start", *files, "--store", "staging")
+    assert [each["store"] for each in rollout("status", "--json")] == ["staging"]
+
+
+def test_the_commands_offered_for_a_built_in_flag_work_when_pasted(rollout, tmp_path):
+    (tmp_path / "flags.yaml").write_text(f"{{key: {FLAG}, percent: 3}}")
+    assert commands_in(rollout("rollback", FLAG, exits=2)) == []
+    rollout("flags", "apply", tmp_path / "flags.yaml")
+    assert "killed False -> True" in rollout(*commands_in(rollout("rollback", FLAG, exits=2))[0])
+    refused = rollout("start", schedule_file(tmp_path, **PLAIN), exits=2)
+    rollout(*shlex.split(re.search("`rollout (.*)`", refused)[1]))
+    rollout("start", schedule_file(tmp_path, **PLAIN))
+    rollout("rollback", FLAG)
+    kept = rollout("flags", "apply", tmp_path / "flags.yaml")
+    assert "percent 0 -> 3" in rollout(*shlex.split(re.search("`rollout (.*)`", kept)[1]))
+    rollout("flags", "kill", FLAG)
+    assert commands_in(rollout("status", FLAG)) == []

@@ -8,9 +8,11 @@ from playwright.sync_api import expect, sync_playwright
 from rollout_worker.db import tables
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.service.commands import controls, flags
+from tests.support.environments import PLAIN, STORES, Environments
 from tests.support.servers import free_port, program
 from tests.support.service import errors_guard, query_guard, steps
 from tests.support.world import FLAG
+from tests.web.conftest import SECRETS, TOKENS
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic",
          "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]  # fmt: skip
@@ -278,3 +280,52 @@ def test_the_page_says_when_no_worker_lives_and_when_it_is_not_updating(world, w
     expect(page.locator("#stale")).to_be_hidden()
     page.context.set_offline(True)
     expect(page.locator("#stale")).to_be_visible()
+
+
+def test_on_a_phone_a_person_picks_a_store_rolls_back_retries_and_promotes(new_world, serve, page, tmp_path):
+    stores = Environments(tmp_path)
+    world = new_world(stores=stores.settings, tokens=TOKENS)
+    for store in STORES:
+        world.start(store=store, **PLAIN)
+    world.until(percent=5)
+    address = serve(world).address
+    page.goto(f"{address}/rollouts/{FLAG}?store=production")
+    page.get_by_label("Token").fill(SECRETS["operate"])
+    press(page, "Log in")
+    press(page, "Roll back in production")
+    expect(page.locator(".account")).to_contain_text("off in production. In staging it is still on for 5%.")
+    assert stores.percents() == (5, 0) and fits(page)
+
+    page.get_by_text("Retry: ramp again").click()
+    press(page, "From 25%")
+    expect(page.locator("h1")).to_contain_text("production")
+    world.until(store="production", percent=25)
+
+    page.goto(f"{address}/rollouts/{FLAG}")  # a link that names no store leads to a choice
+    page.locator(".rollout", has_text="staging").click()
+    controls.set_freeze(world.runtime, True, "bob")
+    page.get_by_text("Promote: end the hold now").click()
+    press(page, "Promote to 100%")
+    expect(page.locator(".banner.bad:visible")).to_contain_text("there is a freeze")
+    assert fits(page)
+    page.goto(f"{address}/rollouts/{FLAG}?store=staging")
+    page.get_by_text("Promote: end the hold now").click()
+    page.get_by_label("Force it").check()
+    press(page, "Promote to 100%")
+    expect(page.locator(".account")).to_contain_text("Running at 100%")
+    assert (stores.percents(), world.entries()[-1]["actor"]) == ((100, 25), "operate-token")
+    press(page, "Roll back in every store")
+    expect(page.locator(".rollout.ended")).to_have_count(2)
+    assert stores.percents() == (0, 0)
+
+
+def test_after_an_automatic_rollback_the_pages_say_why_and_who_has_the_flag(world, web, page):
+    world.start()
+    world.service.failing["on"] = 0.5
+    world.until(state="rolled_back")
+    page.goto(f"{web.address}/audit?action=rolled_back")
+    assert "the limit is 1%" in page.locator("#timeline").inner_text()
+    page.goto(f"{web.address}/flags")
+    assert page.locator(".badge").inner_text() == "no users" and "On for nobody" in page.inner_text("#flags")
+    flags.apply(world.runtime, [Flag(key=FLAG, percent=0, overrides={"u_qa": True})], "deployer")
+    expect(page.locator("#flags")).to_contain_text("On for 1 user by override")

@@ -157,9 +157,10 @@ def _keep_percent(flag: Flag, group: str | None, kept: Decimal, notes: list[str]
     if kept == flag.percent_of(group):
         return flag
     where = f" in group {group}" if group else ""
+    options = ["--percent", str(flag.percent_of(group)), *(["--group", group] if group else [])]
     notes.append(
         f"kept {kept}%{where} instead of the file's {flag.percent_of(group)}%, "
-        "because a rollout owns this percentage: `rollout flags set` changes it"
+        f"because a rollout owns this percentage: `{command('flags set', flag.key, *options)}` changes it"
     )
     try:
         return flag.with_percent(group, kept)

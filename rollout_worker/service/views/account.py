@@ -85,6 +85,8 @@ def account_of(
     step = account.next
     if progress.state.guarded and not watched and is_exposed(progress):
         step = NextStep("Start a worker. If you cannot, roll back", "rollback")
+    if step and step.command == "retry" and around.flag and (around.flag.killed or not around.flag.enabled):
+        step = NextStep("Fix the cause. A retry needs the flag to be switched on, and not killed")
     if step and step.command:
         step = replace(step, command=command(step.command, rollout.flag, stores=[around.store]))
     if risk == "rolled_back" and rollout.store == BUILTIN and _keepers(rollout, around.flag):
