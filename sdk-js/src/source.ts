@@ -7,6 +7,7 @@ import { MessageChannel, receiveMessageOnPort, Worker } from "node:worker_thread
 import { readSnapshot, type Snapshot, SourceError } from "./snapshot.js";
 
 const TIMEOUT_MS = 5000;
+const LONGEST_BLOCK_MS = 60_000;
 /** Proxies refuse long headers. */
 const LONGEST_HEADER = 4000;
 const ADVICE: Record<number, string> = {
@@ -116,7 +117,7 @@ export class Source {
     const options = { eval: true, workerData, transferList: [port], execArgv: [], env: {} };
     const worker = new Worker(BLOCKING_REQUEST, options).on("error", () => undefined);
     worker.unref();
-    Atomics.wait(done, 0, 0, timeoutMs);
+    Atomics.wait(done, 0, 0, Math.min(timeoutMs, LONGEST_BLOCK_MS));
     const answer: Answer | { failure: string } | undefined = receiveMessageOnPort(port1)?.message;
     port1.close();
     void worker.terminate();

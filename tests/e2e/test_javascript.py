@@ -1,14 +1,16 @@
 """The packed JavaScript SDK: the manual's examples, its answers beside Python's, and whole rollouts."""
 
 import contextlib
+import json
 import os
 import random
 import subprocess
 import threading
+from http.client import HTTPConnection
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
-import requests
 
 from rollout_worker.service.dry_runs.init.cohort_advice import cohort_advice
 from tests.evaluator.random_cases import lines
@@ -115,7 +117,7 @@ app.get("/buy", (request, response) => {
 QUICK = """
 extends: written.yaml
 check_every: 1s
-steps: [{percent: 30, hold: 3s}, {percent: 60, hold: 3s, approval: true}, {percent: 100, hold: 3s}]
+steps: [{percent: 40, hold: 3s}, {percent: 100, hold: 3s, approval: true}]
 """
 
 
@@ -126,14 +128,18 @@ def visitors(urls):
 
     def visit():
         luck = random.Random(1)
-        with requests.Session() as session:
-            session.trust_env = False
-            while not stop.wait(0.002):
+        with contextlib.ExitStack() as opened:  # `requests` would use more CPU than both services
+            connections = {
+                url: opened.enter_context(
+                    contextlib.closing(HTTPConnection(urlsplit(url).netloc, timeout=60))
+                )
+                for url in urls
+            }
+            while not stop.wait(0.005):
                 user = luck.choice(USERS)
-                for url in urls:
-                    seen[url][user].append(
-                        session.get(url, headers={"x-user": user}, timeout=60).json()["new"]
-                    )
+                for url, connection in connections.items():
+                    connection.request("GET", urlsplit(url).path, headers={"x-user": user})
+                    seen[url][user].append(json.load(connection.getresponse())["new"])
 
     thread = threading.Thread(target=visit)
     thread.start()
