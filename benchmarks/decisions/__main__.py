@@ -54,7 +54,8 @@ def _parser() -> argparse.ArgumentParser:
         "--setups",
         nargs="+",
         choices=SETUPS,
-        help="default has history and slices. Without this, basic scenarios also run with neither",
+        help="default has history and slices. Without this, logs also run with no slices and with no "
+        "cohorts, models also with an outage in the history, and basic ones also with neither",
     )
     add(
         "--released",
@@ -101,8 +102,14 @@ def _cells(options: argparse.Namespace) -> Iterator[Key]:
             sources = [log.name for log in logs.read_folder(options.logs).values() if log.metric == metric]
         else:
             sources = options.rates or SCENARIOS[name].rates
-        setups = options.setups or (["default", "neither"] if SCENARIOS.get(name) in BASIC else ["default"])
+        setups = options.setups or _setups_of(name)
         yield from (Key(name, source, setup) for source in sources for setup in setups)
+
+
+def _setups_of(scenario: str) -> list[str]:
+    if scenario in LOG_SCENARIOS:
+        return ["default", "no-slices", "no-cohorts"]
+    return ["default", "past-outage", *(["neither"] if SCENARIOS[scenario] in BASIC else [])]
 
 
 def _measure(options: argparse.Namespace) -> list[Saved]:
@@ -181,8 +188,8 @@ def _print_report(done: Sequence[Saved]) -> bool:
         if alike := [cell for cell in cells if cell.key.setup == name]:
             measured = list(targets(alike))
             all_met &= all(target.met for target in measured)
-            given = " and ".join(f"{'' if on else 'no '}{what}" for what, on in setup._asdict().items())
-            print(f"\n## With {given}\n\n{report(alike, measured)}")
+
+            print(f"\n## With {setup}\n\n{report(alike, measured)}")
     return all_met
 
 

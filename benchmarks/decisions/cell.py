@@ -48,14 +48,15 @@ class Inputs:
     seed: int = 1
     logs: Path | None = None
     most_log_checks: int = 1440
-    #: Where the released guards run too. `needed` is on the logs and the faults without cohorts.
+    #: Where the released guards run too. `needed` is where a target compares with them.
     released: Literal["needed", "all", "none"] = "none"
     peers: bool = True
     #: The scenarios that also run with fixed checks.
     fixed_checks: frozenset[str] = frozenset()
 
     def runs_released(self, key: Key) -> bool:
-        needed = key.is_log or (key.has_fault and not SCENARIOS[key.scenario].cohorts)
+        needed = key.scenario == "log-errors+10" or key.scenario.startswith("no-cohorts-hard")
+        needed = needed and key.setup == "default"
         return self.released == "all" or (self.released == "needed" and needed)
 
 
@@ -72,7 +73,9 @@ def play(key: Key, number: int, inputs: Inputs) -> Run:
     service: Service
     if key.is_log:
         log = logs.read_folder(inputs.logs)[key.traffic]
-        service = LogService(log, LOG_SCENARIOS[key.scenario], number, inputs.most_log_checks)
+        service = LogService(
+            log, LOG_SCENARIOS[key.scenario], number, inputs.most_log_checks, SETUPS[key.setup]
+        )
     else:
         service = _model(key, number, inputs)
     results = {PRODUCT: product.play(product.Engine(), service, SETUPS[key.setup])}
@@ -87,6 +90,7 @@ def play(key: Key, number: int, inputs: Inputs) -> Run:
 
 def _model(key: Key, number: int, inputs: Inputs) -> ModelService:
     scenario, luck = SCENARIOS[key.scenario], (key.traffic, inputs.shape, inputs.seed, number)
+    scenario = replace(scenario, cohorts=scenario.cohorts and SETUPS[key.setup].cohorts)
     if scenario.other_ramp:
         other = product.play(product.Engine(), ModelService(scenario.other_ramp, *luck), SETUPS[key.setup])
         # If the other ramp ended before its fault began, the outage keeps its usual length.

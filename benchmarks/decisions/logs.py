@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.decisions.scenarios import HOLDS, SCHEDULED
 from benchmarks.decisions.service import (
     CANARY,
     CONTROL,
     DEFAULT_BUCKETS,
     QUANTILE,
+    SETUPS,
     SLICES,
     TICK_SECONDS,
     TICKS_PER_MINUTE,
@@ -23,13 +25,16 @@ from benchmarks.decisions.service import (
     Metric,
     Plan,
     Position,
+    Setup,
     Stretch,
     UserActivity,
 )
 from benchmarks.decisions.traffic import DAY
 
 COLUMNS = ("second", "client", "status")
-#: Each hold, as a share of the log's length.
+#: A log of this many minutes or more has real holds, and a run on it is held after the second.
+LONG_LOG, LONGEST_RUN = 10 * DAY, 14 * DAY
+#: Each hold on a shorter log, as a share of its length.
 HOLD_SHARES = (0.05, 0.075, 0.1, 0.15, 0.125)
 #: A log needs this many bad requests, or this many durations, to be played for errors or for latency.
 FEWEST_REQUESTS = 20
@@ -81,8 +86,10 @@ class Log:
     clients: tuple[str, ...]
 
     def plan(self, most_checks: int) -> Plan:
-        check = math.ceil(self.minutes / most_checks)
-        holds = tuple(max(1, round(self.minutes * share / check)) * check for share in HOLD_SHARES)
+        is_long = self.minutes >= LONG_LOG
+        check = math.ceil((SCHEDULED if is_long else self.minutes) / most_checks)
+        wanted = HOLDS if is_long else [self.minutes * share for share in HOLD_SHARES]
+        holds = tuple(max(1, round(minutes / check)) * check for minutes in wanted)
         if self.metric == "errors":
             limit, bounds = min(round(4 * float(self.value.mean()), 6), 0.99), ()
         else:
@@ -150,12 +157,17 @@ def _read(path: Path) -> list[Log]:
 
 
 class LogService:
-    """A log from a point that the salt picks, once round. A run that is still going then is held."""
+    """A log from a point that the salt picks, once round or for LONGEST_RUN. A run still going is held.
+
+    With slices it has a holdback too.
+    """
 
     faulty_slice = None
 
-    def __init__(self, log: Log, scenario: LogScenario, salt: int, most_checks: int) -> None:
-        self.plan = log.plan(most_checks)
+    def __init__(
+        self, log: Log, scenario: LogScenario, salt: int, most_checks: int, setup: Setup = SETUPS["default"]
+    ) -> None:
+        self.plan = replace(log.plan(most_checks), cohorts=setup.cohorts, holdback=setup.slices)
         self._ticks, self._fault = log.minutes * TICKS_PER_MINUTE, scenario.fault
         luck = np.random.default_rng([salt, len(log.tick)])
         if scenario.scanners:
@@ -194,11 +206,12 @@ class LogService:
             (ticks // plan.scrape_ticks, 2, SLICES, plan.outcomes),
         )
         exposed, bad = cohort == CANARY, outcome >= plan.first_bad_outcome
+        read = exposed | (not plan.cohorts)
         harmed = bad & (self._logged[rows] < plan.first_bad_outcome)
         return Stretch(
             counts,
-            requests=np.bincount(tick[exposed], minlength=ticks),
-            bad=np.bincount(tick[exposed & bad], minlength=ticks),
+            requests=np.bincount(tick[read], minlength=ticks),
+            bad=np.bincount(tick[read & bad], minlength=ticks),
             faulty=np.full(ticks, self._fault and at.step > 0),
             harm=np.bincount(tick[harmed], minlength=ticks).astype(float),
         )
@@ -216,7 +229,10 @@ class LogService:
     def _length(self, at: Position) -> int:
         """The ticks in the stretch from here."""
         each = self.plan.scrape_ticks
-        return min(_SCRAPES_IN_A_STRETCH, (self._ticks - at.tick) // each) * each
+        return (
+            min(_SCRAPES_IN_A_STRETCH, (min(self._ticks, LONGEST_RUN * TICKS_PER_MINUTE) - at.tick) // each)
+            * each
+        )
 
     def _rows(self, start: int, end: int) -> slice:
         return slice(*np.searchsorted(self._tick, (start, end)))

@@ -52,6 +52,7 @@ class ModelService:
         self._expected_before = expected[:DAY]
         self._expected = expected[DAY:].repeat(TICKS_PER_MINUTE) / TICKS_PER_MINUTE
         self._users = Population(scenario, luck)
+        self._troubles = tuple(filter(None, [scenario.fault or scenario.outage]))
         self.user_count = len(self._users.share)
         confined = scenario.fault and scenario.fault.hits == "largest user"
         self.faulty_slice = SLICE_NAMES[self._users.largest_slice] if confined else None
@@ -77,19 +78,22 @@ class ModelService:
         faulty = (self._troubled(at) > 0) & (self._scenario.fault is not None)
         if self.faulty_slice:
             faulty &= self._users.bucket[self._users.largest] < at.percent
-        usual = self._users.rates(at.percent, troubled=False)[CANARY].sum(axis=0)
+        usual = self._users.rates(at.percent)[CANARY].sum(axis=0)
         healthy_rate = usual[first_bad:].sum() / (usual.sum() or 1)
         harm = faulty * (canary[:, first_bad:].sum(axis=1) - healthy_rate * canary.sum(axis=1))
+        fault = self._scenario.fault
+        if fault and fault.lost:
+            harm = harm + faulty * canary.sum(axis=1) * fault.lost / (1 - fault.lost)
         return Stretch(counts, read.sum(axis=1), read[:, first_bad:].sum(axis=1), faulty, harm)
 
     def activity(self, at: Position) -> UserActivity:
         drawn = self._draw_at(at)
         luck = np.random.default_rng([*self._key, _USERS, at.step, at.ticks_into_step])
         parts = []
-        for troubled, bursts in zip((False, True), drawn.bursts, strict=True):
+        for troubles, bursts in zip(((), self._troubles), drawn.bursts, strict=True):
             where = np.nonzero(bursts)
             tick, cohort, slice_ = (np.repeat(index, bursts[where]) for index in where)
-            user = self._users.blame(at.percent, troubled, cohort, slice_, luck) if len(tick) else tick
+            user = self._users.blame(at.percent, troubles, cohort, slice_, luck) if len(tick) else tick
             parts.append((tick, cohort, user))
         tick, cohort, user = np.concatenate(parts, axis=1)
         size = np.ones_like(user) if drawn.sizes is None else drawn.sizes
@@ -110,7 +114,7 @@ class ModelService:
     def _draw_onset_minutes(self, luck: np.random.Generator) -> float:
         scenario, hold = self._scenario, HOLDS[self._onset_step - 1]
         if not scenario.at_random:
-            return 0.0
+            return scenario.after_minutes
         if scenario.outage:
             return luck.uniform(scenarios.OUTAGE_NOT_BEFORE, hold - scenario.outage_minutes)
         return luck.uniform(0, hold - scenario.margin)
@@ -133,9 +137,11 @@ class ModelService:
 
     def _draw(self, luck: np.random.Generator, percent: float, expected: Floats, troubled: Floats) -> _Drawn:
         """Each user's requests arrive at random, so each cohort, slice and outcome has a Poisson count."""
-        in_trouble = np.outer(troubled, [1, self._scenario.outage is not None])[:, :, None, None]
-        expected = expected[:, None, None, None]
-        rates = self._users.rates(percent, troubled=False)
+        scenario = self._scenario
+        hits_control = scenario.outage is not None or bool(scenario.fault and scenario.fault.spreads)
+        in_trouble = np.outer(troubled, [1, hits_control])[:, :, None, None]
+        expected = np.outer(expected, [1 - scenario.quieter, 1])[:, :, None, None]
+        rates = self._users.rates(percent)
         mean_burst, first_bad = self._scenario.mean_burst, self.plan.first_bad_outcome
         if mean_burst > 1:
             # Fewer first attempts fail, and retries bring the failures back up to the same number.
@@ -143,7 +149,7 @@ class ModelService:
         usual = luck.poisson(expected * (1 - in_trouble) * rates)
         hit = np.zeros_like(usual)
         if troubled.any():
-            hit = luck.poisson(expected * in_trouble * self._users.rates(percent, troubled=True))
+            hit = luck.poisson(expected * in_trouble * self._users.rates(percent, self._troubles))
         counts = usual + hit
         bursts = (usual[..., first_bad:].sum(axis=-1), hit[..., first_bad:].sum(axis=-1))
         if mean_burst == 1:

@@ -13,6 +13,8 @@ from benchmarks.decisions.service import CANARY, CONTROL, DEFAULT_BUCKETS, SLICE
 #: A user's own rate or latency is drawn in hundredths of a sigma, so that chances can be looked up.
 _SIGMAS = np.arange(-600, 601) / 100
 
+Troubles = tuple[Trouble, ...]
+
 
 class Population:
     """Users are sorted by slice and then by bucket, so each cohort of a slice is one range of them."""
@@ -23,6 +25,8 @@ class Population:
         ordinary = np.arange(1, users.count + 1) ** -users.zipf
         share = np.concatenate([users.heavy, ordinary / ordinary.sum() * (1 - sum(users.heavy))])
         bucket = luck.uniform(0, 100, len(share))
+        while users.at_first_step and (bucket < 1).sum() not in users.at_first_step:
+            bucket = luck.uniform(0, 100, len(share))
         if not users.zipf:
             # Users who are all alike are spread evenly, so that 1% of them is exactly 1% of their traffic.
             bucket[len(users.heavy) :] = (np.arange(users.count) + 0.5) * 100 / users.count
@@ -36,23 +40,24 @@ class Population:
         self._always_fails = rank == len(users.heavy) - 1
         self._own = (np.rint(luck.normal(size=len(share)) * 100).astype(int) + 600).clip(0, 1200)
         self._has_other_flag = luck.random(len(share)) < scenarios.OTHER_FLAG_SHARE
-        self._sums: dict[bool, Floats] = {}
-        self._bad_sums: dict[bool, Floats] = {}
+        self._rank, self._lot = rank, luck.random(len(share))
+        self._sums: dict[Troubles, Floats] = {}
+        self._bad_sums: dict[Troubles, Floats] = {}
 
-    def rates(self, percent: float, troubled: bool) -> Floats:
+    def rates(self, percent: float, troubles: Troubles = ()) -> Floats:
         """The share of all requests, by cohort, slice and outcome."""
         first, end = self._ranges(percent)
-        sums = self._running_sums(troubled)
+        sums = self._running_sums(troubles)
         return sums[end] - sums[first]
 
     def blame(
-        self, percent: float, troubled: bool, cohort: Ints, slice_: Ints, luck: np.random.Generator
+        self, percent: float, troubles: Troubles, cohort: Ints, slice_: Ints, luck: np.random.Generator
     ) -> Ints:
         """Draw the user behind each bad request of a cohort and slice."""
-        if troubled not in self._bad_sums:
+        if troubles not in self._bad_sums:
             first_bad = self._scenario.plan.first_bad_outcome
-            self._bad_sums[troubled] = self._running_sums(troubled)[:, first_bad:].sum(axis=1)
-        sums = self._bad_sums[troubled]
+            self._bad_sums[troubles] = self._running_sums(troubles)[:, first_bad:].sum(axis=1)
+        sums = self._bad_sums[troubles]
         first, end = (edge[cohort, slice_] for edge in self._ranges(percent))
         drawn = sums[first] + luck.random(len(first)) * (sums[end] - sums[first])
         return (np.searchsorted(sums, drawn, side="right") - 1).clip(first, end - 1)
@@ -66,21 +71,33 @@ class Population:
         end[CONTROL] = np.searchsorted(self._place, starts + 100)
         return first, end
 
-    def _running_sums(self, troubled: bool) -> Floats:
+    def _running_sums(self, troubles: Troubles) -> Floats:
         """Row n is the share of all requests that the first n users send, by outcome."""
-        if troubled not in self._sums:
-            trouble = (self._scenario.fault or self._scenario.outage) if troubled else None
+        if troubles not in self._sums:
             chances = self._chances(Trouble())
-            if trouble:
-                chances = np.where(self._hit_by(trouble)[:, None], self._chances(trouble), chances)
+            for trouble in troubles:
+                # A user who is hit twice gets the worse of the two, and loses requests to both.
+                served = chances.sum(axis=1, keepdims=True)
+                at_or_under = np.minimum(
+                    chances.cumsum(axis=1), served * self._chances(trouble).cumsum(axis=1)
+                )
+                hit = np.diff(at_or_under, prepend=0).clip(0) * (1 - trouble.lost)
+                chances = np.where(self._hit_by(trouble)[:, None], hit, chances)
             sums = np.zeros((len(chances) + 1, chances.shape[1]))
             np.cumsum(chances * self.share[:, None], axis=0, out=sums[1:])
-            self._sums[troubled] = sums
-        return self._sums[troubled]
+            self._sums[troubles] = sums
+        return self._sums[troubles]
 
     def _hit_by(self, trouble: Trouble) -> Floats:
-        if trouble.hits == "largest user":
-            return np.arange(len(self.share)) == self.largest
+        match trouble.hits:
+            case "largest user":
+                return self._rank == 0
+            case "one user":
+                return self._rank == int(trouble.reach * (len(self._rank) - 1))
+            case "some users":
+                return self._lot < trouble.reach
+            case "some slices":
+                return self._place < trouble.reach * SLICES * 100
         return self._has_other_flag | (trouble.hits == "everyone")
 
     def _chances(self, trouble: Trouble) -> Floats:

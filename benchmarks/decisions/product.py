@@ -15,6 +15,7 @@ from benchmarks.decisions.service import (
     TICKS_PER_MINUTE,
     Floats,
     Ints,
+    Plan,
     Position,
     Service,
     Setup,
@@ -32,6 +33,7 @@ class Engine:
     def __init__(self, package: str = "rollout_worker") -> None:
         reading = importlib.import_module(f"{package}.guards.reading")
         self.counts, self.reading = reading.Counts, reading.Reading
+        self.package = package
         self.run = importlib.import_module(f"{package}.engine.run").Run
         self.schedule = importlib.import_module(f"{package}.schedule.model").Schedule
 
@@ -50,13 +52,16 @@ class _Rollout:
     def __init__(self, engine: Engine, service: Service, setup: Setup, looks_sooner: bool) -> None:
         self._engine, self._service, self._looks_sooner = engine, service, looks_sooner
         self._plan = plan = service.plan
-        self._sliced = setup.slices and plan.cohorts
+        self._readings = Readings(engine, plan, setup.slices and plan.cohorts)
         # An earlier version runs without the keys that it does not know.
         known = engine.schedule.model_fields
         keys = {key: value for key, value in plan.schedule(setup.slices).items() if key in known}
         self.run = engine.run(engine.schedule.model_validate(keys), START)
         self.at = Position(0, 0.0, 0, 0)
-        self._given_once = {"history": self._history()} if setup.history else {}
+        self._given_once = {}
+        if setup.history:
+            past = with_outage(service.history()) if setup.past_outage else service.history()
+            self._given_once = {"history": self._readings.history(past)}
         self._checked_tick, self._due_tick = 0, plan.check_minutes * TICKS_PER_MINUTE
         #: What was scraped after the last check, in stretches that have ended.
         self._unread: Floats | float = 0.0
@@ -69,7 +74,7 @@ class _Rollout:
         if not (at.step and self._plan.cohorts):
             # Before the first step, and without cohorts, the guards read the whole service as the canary.
             counts = counts.sum(axis=1, keepdims=True)
-        running = self._tabulate(counts).cumsum(axis=0)
+        running = self._readings.tabulate(counts).cumsum(axis=0)
         read = -self._unread
         while self._due_tick <= at.tick + ticks:
             so_far = running[(self._due_tick - at.tick) // self._plan.scrape_ticks - 1]
@@ -117,13 +122,13 @@ class _Rollout:
         reading = self._engine.reading(
             start=START + self._checked_tick * TICK_SECONDS,
             end=now,
-            canary=self._as_counts(by_cohort[CANARY]),
-            control=self._as_counts(by_cohort[CONTROL]) if run.compares else None,
+            canary=self._readings.counts(by_cohort[CANARY]),
+            control=self._readings.counts(by_cohort[CONTROL]) if run.compares else None,
             **self._given_once,
         )
         run.check({plan.metric: reading}, now)
         self._given_once = {}
-        self._vanished |= run.verdicts[0].verdict == "no_data" and "vanished" in run.verdicts[0].reason
+        self._vanished |= run.verdicts[0].verdict == "no_data" and "crash before" in run.verdicts[0].reason
 
         scrape_seconds, due = plan.scrape_ticks * TICK_SECONDS, now + plan.check_minutes * 60
         if self._looks_sooner:
@@ -134,15 +139,34 @@ class _Rollout:
         self._checked_tick = self._due_tick
         self._due_tick += math.ceil((due - now) / scrape_seconds) * plan.scrape_ticks
 
-    def _history(self) -> tuple[Any, ...]:
-        minutes = self._tabulate(self._service.history()).tolist()
-        starts = [START - 60 * ago for ago in range(len(minutes), 0, -1)]
+
+def with_outage(history: Ints) -> Ints:
+    """Give half of the requests the worst outcome, for half an hour in the middle of a history."""
+    history, during = history.copy(), slice(len(history) // 2, len(history) // 2 + 30)
+    hit = (history[during] + np.arange(history.shape[1])[:, None] % 2) // 2
+    history[during] -= hit
+    history[during, :, -1] += hit.sum(axis=-1)
+    return history
+
+
+class Readings:
+    """Turns requests by slice and outcome into what one version's guards are given."""
+
+    def __init__(self, engine: Engine, plan: Plan, sliced: bool) -> None:
+        self._engine, self._plan, self._sliced = engine, plan, sliced
+
+    def history(self, past: Ints) -> tuple[Any, ...]:
+        """A reading for each minute before START. As from Prometheus, the last has all the slices' counts."""
+        minutes = self.tabulate(past)
+        totals = [[row] for row in minutes[:, 0].tolist()]
+        totals[-1] += minutes[:, 1:].sum(axis=0).tolist()
+        starts = [START - 60 * ago for ago in range(len(totals), 0, -1)]
         return tuple(
-            self._engine.reading(start=start, end=start + 60, canary=self._as_counts(rows))
-            for start, rows in zip(starts, minutes, strict=True)
+            self._engine.reading(start=start, end=start + 60, canary=self.counts(rows))
+            for start, rows in zip(starts, totals, strict=True)
         )
 
-    def _tabulate(self, counts: Ints) -> Floats:
+    def tabulate(self, counts: Ints) -> Floats:
         """Turn requests by slice and outcome into a row for all slices, then one for each if they are read.
 
         A row holds the errors, or the requests at or under each bound, and last the number of requests.
@@ -152,7 +176,7 @@ class _Rollout:
             rows = np.concatenate([rows, counts], axis=-2)
         return (rows if self._plan.bounds else rows[..., ::-1]).cumsum(axis=-1, dtype=float)
 
-    def _as_counts(self, rows: list[list[float]]) -> Any:
+    def counts(self, rows: list[list[float]]) -> Any:
         make, bounds = self._engine.counts, self._plan.bounds
 
         def one(row: list[float], *slices: Any) -> Any:
@@ -160,7 +184,7 @@ class _Rollout:
                 return make(row[-1], 0.0, tuple(zip(bounds, row, strict=False)), *slices)
             return make(row[1], row[0], (), *slices)
 
-        if not self._sliced:
+        if len(rows) == 1:
             return one(rows[0])
         return one(
             rows[0], {name: one(row) for name, row in zip(SLICE_NAMES, rows[1:], strict=True) if row[-1]}

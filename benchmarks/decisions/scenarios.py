@@ -33,6 +33,8 @@ class Users:
     latency_sigma: float = 0.0
     #: The share of all requests that each heavy user sends. The last of them always fails.
     heavy: tuple[float, ...] = ()
+    #: How many users may have the flag at 1%. Buckets are drawn until it is one of these.
+    at_first_step: range | None = None
 
 
 ALIKE = Users(10_000)
@@ -40,6 +42,7 @@ CONSUMERS = Users(100_000, zipf=0.8, error_sigma=1.5, latency_sigma=0.4)
 TENANTS = Users(2_000, zipf=1.0, error_sigma=1.5, latency_sigma=0.4)
 #: Here it is the median tenant who fails at 0.2%, which puts the service near its limit.
 TENANTS_NEAR_LIMIT = replace(TENANTS, error_rate=0.0062)
+FEW_TENANTS = replace(TENANTS, count=200, at_first_step=range(1, 5))
 #: The service fails at 0.7%. With over 0.8% from the last user, it would be over its limit from the start.
 HEAVY_USERS = Users(10_000, heavy=(0.2, 0.1, 0.05, 0.02, 0.005))
 
@@ -53,7 +56,15 @@ class Trouble:
     #: The share of requests that take `stall_seconds`.
     stalled: float = 0.0
     stall_seconds: float = 8.0
-    hits: Literal["everyone", "largest user", "other flag"] = "everyone"
+    #: The share of requests that hang, and reach no counter.
+    lost: float = 0.0
+    hits: Literal["everyone", "largest user", "other flag", "some slices", "some users", "one user"] = (
+        "everyone"
+    )
+    #: The share of the slices or users that it hits. For one user, their rank by traffic as a share of all.
+    reach: float = 1.0
+    #: For a fault: whether control suffers too.
+    spreads: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,11 +81,16 @@ class Scenario:
     #: The step in which either begins: at its start, or at a random time.
     percent: int = 1
     at_random: bool = False
+    #: If not at random, this many minutes into the step.
+    after_minutes: int = 0
     #: The fault begins at least this many minutes before its step's hold ends.
     margin: int = 0
     users: Users = ALIKE
     mean_burst: int = 1
+    #: With the flag, users make this share fewer requests, which is no fault.
+    quieter: float = 0.0
     error_limit: float = 0.01
+    max_increase: str | None = None
     cohorts: bool = True
     holdback: bool = False
     #: Requests a second, on average.
@@ -90,6 +106,7 @@ class Scenario:
             bounds=DEFAULT_BUCKETS if latency else (),
             cohorts=self.cohorts,
             holdback=self.holdback,
+            max_increase=self.max_increase,
         )
 
 
@@ -119,13 +136,20 @@ BASIC = (
 )
 
 _THIN = {"percent": 100, "at_random": True, "margin": INCIDENT_MINUTES, "rates": (2,)}
+#: One attempt in ten succeeds. Only `max_increase` can show that half of those are lost.
+_ATTEMPTS = {
+    "users": replace(ALIKE, error_rate=0.9),
+    "error_limit": 0.97,
+    "max_increase": "2%",
+    "rates": (20,),
+}
 FURTHER = (
     Scenario("consumers", users=CONSUMERS),
     Scenario("consumers-latency", "latency", users=CONSUMERS),
     Scenario("tenants", users=TENANTS),
     Scenario("tenants-near-limit", users=TENANTS_NEAR_LIMIT),
     Scenario("tenants-latency", "latency", users=TENANTS),
-    Scenario("one-tenant", fault=Trouble(0.5, hits="largest user"), users=TENANTS),
+    Scenario("one-tenant", fault=Trouble(0.5, hits="largest user"), users=TENANTS, rates=_ALL_RATES),
     Scenario("bursts-20", mean_burst=20),
     Scenario("bursts-50", mean_burst=50),
     Scenario("shared-late", outage=_OUTAGE, percent=100, at_random=True, holdback=True),
@@ -138,6 +162,24 @@ FURTHER = (
     Scenario("two-ramps", outage=_OTHER_FLAG, other_ramp=_OTHER_RAMP, percent=25, users=CONSUMERS),
     Scenario("overlap", outage=_OTHER_FLAG, percent=25, at_random=True, users=CONSUMERS),
     Scenario("overlap-at-step", outage=_OTHER_FLAG, percent=25, users=CONSUMERS),
+    Scenario("few-tenants", fault=Trouble(1.0), users=FEW_TENANTS, rates=_ALL_RATES),
+    Scenario("spreading", fault=Trouble(0.05, spreads=True), percent=5, after_minutes=30, rates=_ALL_RATES),
+    *(
+        Scenario(f"lost-{share}", fault=Trouble(lost=share / 100), users=CONSUMERS, rates=_ALL_RATES)
+        for share in (50, 90, 98)
+    ),
+    Scenario("quieter", users=CONSUMERS, rates=_ALL_RATES, quieter=0.2),
+    Scenario(
+        "shared-thin",
+        outage=Trouble(0.05),
+        outage_minutes=30,
+        percent=100,
+        at_random=True,
+        holdback=True,
+        rates=(1, 2),
+    ),
+    Scenario("successes-steady", **_ATTEMPTS),
+    Scenario("successes-halved", fault=Trouble(0.95), **_ATTEMPTS),
 )
 
 SCENARIOS = {scenario.name: scenario for scenario in (*BASIC, *FURTHER)}

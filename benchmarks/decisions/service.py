@@ -28,6 +28,17 @@ class Setup(NamedTuple):
 
     history: bool
     slices: bool
+    cohorts: bool = True
+    #: Whether the history holds an outage: half of all requests are bad for half an hour.
+    past_outage: bool = False
+
+    def __str__(self) -> str:
+        history = (
+            "an outage in the history" if self.past_outage else "history" if self.history else "no history"
+        )
+        return (
+            f"{history} and {'slices' if self.slices else 'cohorts alone' if self.cohorts else 'no cohorts'}"
+        )
 
 
 SETUPS = {
@@ -35,6 +46,9 @@ SETUPS = {
     "no-history": Setup(history=False, slices=True),
     "no-slices": Setup(history=True, slices=False),
     "neither": Setup(history=False, slices=False),
+    "no-cohorts": Setup(history=True, slices=False, cohorts=False),
+    "past-outage": Setup(history=True, slices=True, past_outage=True),
+    "past-outage-no-slices": Setup(history=True, slices=False, past_outage=True),
 }
 
 
@@ -45,13 +59,16 @@ class Plan:
     metric: Metric
     #: The guard's `max`: a share of requests for errors, and seconds for latency.
     limit: float
-    #: Minutes at each of PERCENTS.
+    #: Minutes at each of `percents`.
     holds: tuple[int, ...]
     check_minutes: int = 1
     #: Latency only: the histogram's bounds.
     bounds: tuple[float, ...] = ()
     cohorts: bool = True
     holdback: bool = False
+    #: The guard's `max_increase`, if not the usual one.
+    max_increase: str | None = None
+    percents: tuple[float, ...] = PERCENTS
 
     @property
     def scrape_ticks(self) -> int:
@@ -85,13 +102,13 @@ class Plan:
             "flag": "benchmark",
             "steps": [
                 {"percent": percent, "hold": f"{hold}m"}
-                for percent, hold in zip(PERCENTS, self.holds, strict=True)
+                for percent, hold in zip(self.percents, self.holds, strict=True)
             ],
             "check_every": f"{self.check_minutes}m",
             "guards": [guard],
         }
         if self.cohorts:
-            guard["max_increase"] = "50%" if self.metric == "errors" else "20%"
+            guard["max_increase"] = self.max_increase or ("50%" if self.metric == "errors" else "20%")
             schedule["cohorts"] = {"canary": 'benchmark="on"', "control": 'benchmark="off"'}
             if slices:
                 schedule["cohorts"]["slices"] = "slice"

@@ -5,14 +5,19 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from benchmarks.decisions import harm
-from benchmarks.decisions.cell import FIXED_CHECKS, PRODUCT, RELEASED, Cell, pooled
+from benchmarks.decisions.cell import FIXED_CHECKS, PRODUCT, RELEASED, Cell, Key, pooled
 from benchmarks.decisions.result import Result
 from benchmarks.decisions.scenarios import BASIC
+from rollout_worker.schedule.guards import ROLLBACK_AFTER_SECONDS
 
 MOST_TIME = 1.05
 MOST_HARM = {"Argo": 0.15, "Flagger": 0.3, "Alert": 0.7}
 HARM_SCENARIOS = ("hard", "moderate", "load", "late", "full")
 HARM_RATES = (50, 1000)
+#: 14% of this log's requests count as bad, so its `max` is 56%, and 10% more is within both limits.
+STRESS_LOG = "blog 400+"
+#: The default `rollback_after`, and two checks.
+LAST_RESORT_MINUTES = ROLLBACK_AFTER_SECONDS / 60 + 2
 _BASIC_NAMES = [scenario.name for scenario in BASIC if not scenario.users.heavy]
 
 _Test = Callable[[Result], bool]
@@ -27,21 +32,29 @@ class Target(NamedTuple):
 
 def targets(cells: Sequence[Cell]) -> Iterator[Target]:
     """The targets for cells of one setup."""
-    yield from _log_targets(cells)
+    setup = cells[0].key.setup if cells else "default"
+    if setup in ("no-slices", "no-cohorts"):
+        yield from _unsliced_log_targets(cells, has_cohorts=setup == "no-slices")
+    else:
+        yield from _log_targets(cells)
     yield from _basic_targets([cell for cell in cells if cell.key.scenario in _BASIC_NAMES])
-    if all(cell.key.setup == "default" for cell in cells):
+    if setup in ("default", "past-outage"):
         yield from _further_targets(cells)
     yield from _looking_sooner_targets([cell for cell in cells if cell.runs(FIXED_CHECKS) == cell.runs()])
 
 
 def _log_targets(cells: Sequence[Cell]) -> Iterator[Target]:
     errors, latency = pooled(cells, "log-errors"), pooled(cells, "log-latency")
-    ten, two = pooled(cells, "log-errors+10"), pooled(cells, "log-errors+2")
-    yield from _at_most("Logs: false, errors", [errors], _ended("false"), 0.005)
+    stress = [cell for cell in cells if cell.key[:2] == ("log-errors", STRESS_LOG)]
+    others = pooled([cell for cell in cells if cell.key.traffic != STRESS_LOG], "log-errors")
+    yield from _at_most("Logs: false, errors", [others], _ended("false"), 0.005)
+    yield from _at_most(f"Logs: false, {STRESS_LOG}", stress, _ended("false"), 0.02)
+    ten = pooled([cell for cell in cells if cell.key.traffic != STRESS_LOG], "log-errors+10")
+    two = pooled([cell for cell in cells if cell.key.traffic != STRESS_LOG], "log-errors+2")
     yield from _at_most("Logs: false, latency", [latency], _ended("false"), 0.005)
     yield from _at_most("Logs: false, with scanners", [pooled(cells, "log-scanners")], _ended("false"), 0.005)
-    yield from _at_least("Logs: +10% errors rolled back", [ten], _ended("caught"), 0.85)
-    yield from _at_most("Logs: +10% errors shipped", [ten], _ended("completed"), 0.01)
+    yield from _at_least("Logs: +10% errors rolled back", [ten], _ended("caught"), 0.95)
+    yield from _at_most("Logs: +10% errors shipped", [ten], _ended("completed"), 0)
     yield from _harm_over_released("Logs: +10% errors, harm over the released's", ten, 1)
     yield from _at_most("Logs: +2% errors shipped", [two], _ended("completed"), 0.4)
     doubled = pooled(cells, "log-doubled")
@@ -50,6 +63,17 @@ def _log_targets(cells: Sequence[Cell]) -> Iterator[Target]:
     yield from _at_most(
         "Logs: healthy runs that say traffic vanished", [healthy], lambda run: run.vanished, 0.05
     )
+
+
+def _unsliced_log_targets(cells: Sequence[Cell], has_cohorts: bool) -> Iterator[Target]:
+    cells = [cell for cell in cells if cell.key.traffic != STRESS_LOG]
+    errors, latency = (pooled(cells, name).results.get(PRODUCT, []) for name in ("log-errors", "log-latency"))
+    healthy = Cell(Key("log-errors", "all"), {PRODUCT: errors + latency})
+    yield from _at_most("Logs: false", [healthy], _ended("false"), 0.03 if has_cohorts else 0.264)
+    if has_cohorts:
+        ten = pooled(cells, "log-errors+10")
+        yield from _at_least("Logs: +10% errors rolled back", [ten], _ended("caught"), 0.85)
+        yield from _at_most("Logs: +10% errors shipped", [ten], _ended("completed"), 0)
 
 
 def _basic_targets(cells: Sequence[Cell]) -> Iterator[Target]:
@@ -83,15 +107,33 @@ def _further_targets(cells: Sequence[Cell]) -> Iterator[Target]:
     yield from _at_most("bursts of 5, 20 and 50: false", of("burst"), _ended("false"), 0.01)
     yield from _at_most("shared-late: false", of("shared-late"), _ended("false"), 0.01)
     yield from _at_least("full-holdback: caught", of("full-holdback"), _ended("caught"), 0.99)
-    yield from _at_least("thin incidents: rolled back within 10 minutes", of("thin-"), _caught_in_time, 0.95)
+    yield from _at_least("thin incidents: rolled back within 10 minutes", of("thin-"), _caught_in(10), 0.95)
     yield from _at_most("no-cohorts-clean: false", of("no-cohorts-clean"), _ended("false"), 0.01)
     for name in ("no-cohorts-hard", "no-cohorts-total"):
         yield from _at_most(f"{name}: left the 1% step", of(name), lambda run: run.peak > 1, 0)
     for cell in of("no-cohorts-hard"):
         name = f"no-cohorts-hard at {cell.key.traffic:,}/s: harm over the released's"
         yield from _harm_over_released(name, cell, 0.2)
-    for name in ("two-ramps", "overlap"):
-        yield from _at_most(f"{name}: false", of(name), _ended("false"), 0.01)
+    yield from _at_most("two-ramps: false", of("two-ramps"), _ended("false"), 0.01)
+    overlap = [cell for cell in cells if cell.key.scenario == "overlap"]
+    yield from _at_most("overlap: false", overlap, _ended("false"), 0.01)
+    yield from _at_least(
+        "few-tenants: rolled back within 15 minutes", of("few-tenants"), _caught_in(15), 0.95
+    )
+    for name in ("one-tenant", "spreading"):
+        yield from _at_least(
+            f"{name}: rolled back by rollback_after", of(name), _caught_in(LAST_RESORT_MINUTES), 1
+        )
+    yield from _at_most("lost requests: shipped", of("lost-"), _ended("completed"), 0)
+    yield from _at_least("quieter: completed", of("quieter"), _ended("completed"), 0.99)
+    yield from _at_most("shared-thin: false", of("shared-thin"), _ended("false"), 0.01)
+    yield from _at_most("successes-steady: false", of("successes-steady"), _ended("false"), 0.01)
+    yield from _at_least(
+        "successes-halved: rolled back within the 25% step",
+        of("successes-halved"),
+        lambda run: run.ending == "caught" and run.peak <= 25,
+        0.99,
+    )
 
 
 def _looking_sooner_targets(cells: Sequence[Cell]) -> Iterator[Target]:
@@ -112,8 +154,8 @@ def _shipped_silently(run: Result) -> bool:
     return run.ending == "completed" and not run.named_faulty_slice
 
 
-def _caught_in_time(run: Result) -> bool:
-    return run.ending == "caught" and run.faulty_minutes <= 10
+def _caught_in(minutes: float) -> _Test:
+    return lambda run: run.ending == "caught" and run.faulty_minutes <= minutes
 
 
 def _at_most(name: str, cells: Sequence[Cell], test: _Test, most: float) -> Iterator[Target]:

@@ -154,7 +154,7 @@ def test_a_benchmark_done_in_parts_reports_what_one_done_at_once_does(log_folder
     file = log_folder / "runs.jsonl"
     first_part, at_once = tables("--runs", "1", "--save", file), tables("--runs", "2")
     assert first_part != at_once == tables("--runs", "2", "--save", file) == tables("--report", file)
-    assert len(file.read_text().splitlines()) == 6
+    assert len(file.read_text().splitlines()) == 12
 
 
 def test_a_commits_guards_are_taken_from_git_and_decide_as_they_do_when_installed(tmp_path):
