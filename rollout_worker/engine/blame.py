@@ -1,29 +1,87 @@
-"""Whether a breach is the flag's fault."""
+"""Whether a breach is the flag's fault, and when a flag that is over a limit will be rolled back."""
+
+import math
 
 from rollout_worker.engine.progress import Progress
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import Guard
+from rollout_worker.schedule.guards import Guard, QueryGuard
 from rollout_worker.schedule.model import Schedule
+from rollout_worker.units import say_duration, say_time
 
 #: A breach that hits control too is still blamed on the flag if it began this soon after a step up.
 BLAME_WINDOW_SECONDS = 600.0
-#: A shared breach must also last this many checks. Another flag at fault is rolled back by then.
+#: It must also last this many checks. Another flag at fault is rolled back by then.
 BLAME_AFTER_CHECKS = 5
+#: One that began this soon after a step up is blamed on the flag once it has lasted `rollback_after`.
+LATE_BLAME_WINDOW_SECONDS = 7200.0
 
 
 def is_blamed(schedule: Schedule, progress: Progress, guard: Guard, verdict: Verdict) -> bool:
     """Return True if the verdict is a breach that the flag is blamed for."""
     if verdict.verdict != "breached" or verdict.slices or not progress.begun:
         return False
-    if progress.stepped_at is None and guard.name not in progress.seen_healthy:
-        # The breach is older than the rollout, so only a control can show that the flag causes it.
+    if _is_older_than_rollout(progress, guard):  # so only a control can show that the flag causes it
         return schedule.cohorts_of(guard) is not None and not verdict.shared
     if not verdict.shared or schedule.on_shared_breach == "rollback":
         return True
-    began = verdict.end if verdict.began is None else verdict.began
-    if (
-        verdict.last_seen is not None
-        and verdict.last_seen - began < BLAME_AFTER_CHECKS * schedule.check_every
-    ):
+    if verdict.last_seen is None:
+        return _began_within(BLAME_WINDOW_SECONDS, progress, verdict)
+    return verdict.last_seen - _began(verdict) >= _patience(schedule, progress, verdict)
+
+
+def is_over_limit(schedule: Schedule, guard: Guard, verdict: Verdict) -> bool:
+    """Return True for a breach, for trouble in some slices, and for a value past the limit but in doubt."""
+    if verdict.verdict == "breached" or verdict.slices:
+        return True
+    if verdict.verdict != "undecided" or verdict.value is None:
         return False
-    return progress.stepped_at is not None and began <= progress.stepped_at + BLAME_WINDOW_SECONDS
+    above = guard.max is not None and verdict.value > guard.max
+    if isinstance(guard, QueryGuard):
+        return above or (guard.min is not None and verdict.value < guard.min)
+    return above and verdict.counts.get("requests", 0) >= schedule.min_requests
+
+
+def say_outlook(schedule: Schedule, progress: Progress, guard: Guard, verdict: Verdict) -> str:
+    """Say when a rollout that holds, with users over this guard's limit, will roll back, or that it won't."""
+    never = "It will not roll back by itself"
+    if guard.on_breach != "rollback":
+        return f"{never}: this guard has on_breach: {guard.on_breach}"
+    is_older = _is_older_than_rollout(progress, guard)
+    if is_older and schedule.cohorts_of(guard) is None:
+        return f"{never}: the trouble is older than the rollout, and there is no control to compare with"
+    due = verdict.breach_at or math.inf
+    if verdict.shared and not is_older:
+        due = min(due, _began(verdict) + _patience(schedule, progress, verdict))
+    if due < math.inf:
+        due = max(due, verdict.end)
+        return f"If this goes on, it rolls back by about {say_time(due)}"
+    if verdict.shared:
+        return f"{never} while control is as bad"
+    if schedule.rollback_after == math.inf:
+        return f"{never} unless a breach is proven, since rollback_after is never"
+    return (
+        f"{never} unless a breach is proven, or the users with the flag stay far over the limit for "
+        f"{say_duration(schedule.rollback_after)} while control does not"
+    )
+
+
+def _patience(schedule: Schedule, progress: Progress, verdict: Verdict) -> float:
+    """Return how long a breach that control shares must last to be blamed on the flag. It may be infinite."""
+    patience = math.inf
+    if schedule.on_shared_breach != "hold" and _began_within(LATE_BLAME_WINDOW_SECONDS, progress, verdict):
+        patience = schedule.rollback_after
+    if _began_within(BLAME_WINDOW_SECONDS, progress, verdict):
+        patience = min(patience, BLAME_AFTER_CHECKS * schedule.check_every)
+    return patience
+
+
+def _began_within(seconds: float, progress: Progress, verdict: Verdict) -> bool:
+    return progress.stepped_at is not None and _began(verdict) <= progress.stepped_at + seconds
+
+
+def _began(verdict: Verdict) -> float:
+    return verdict.end if verdict.began is None else verdict.began
+
+
+def _is_older_than_rollout(progress: Progress, guard: Guard) -> bool:
+    return progress.stepped_at is None and guard.name not in progress.seen_healthy

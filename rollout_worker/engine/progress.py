@@ -42,7 +42,7 @@ class Coverage:
 
 
 class Point(NamedTuple):
-    """One guard's value for the whole service, in an interval after a rollback."""
+    """One guard's value in an interval after a rollback."""
 
     end: float
     value: float
@@ -60,8 +60,11 @@ class Recovery:
     recovered_after: float | None = None
     #: The time of the last reading.
     read_at: float
-    #: By guard.
+    #: Whether it has not recovered because requests are still served with the feature.
+    still_on: bool = False
+    #: By guard: the whole service's values, and those of the requests that still had the feature.
     points: dict[str, tuple[Point, ...]] = field(default_factory=dict)
+    canary_points: dict[str, tuple[Point, ...]] = field(default_factory=dict)
     read_through: dict[str, float] = field(default_factory=dict)
     reader_state: dict[str, dict[str, Any]] = field(default_factory=dict)
 

@@ -40,6 +40,8 @@ def add_readings(
             min_requests=schedule.min_requests,
             begun=progress.begun,
             cohorts=schedule.cohorts_of(guard) is not None,
+            found_on=progress.begun and progress.stepped_at is None,
+            rollback_after=schedule.rollback_after,
         )
         known = with_baseline(progress.evidence.get(guard.name, {}), baselines.get(guard.name))
         evidence[guard.name], verdict = judge(guard, known, reading, exposure)

@@ -1,9 +1,11 @@
-"""Whether a rollback helped. Nobody is in the canary afterwards, so this judges the whole service."""
+"""Whether a rollback helped. It judges the whole service, and any requests that still have the feature."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from rollout_worker.engine.progress import Decision, Event, Point, Progress, Recovery
+from rollout_worker.guards.judge import count_bad, judge, value_of
+from rollout_worker.guards.reading import Counts, Exposure, Reading
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import ErrorRateGuard, Guard, QueryGuard
 from rollout_worker.schedule.model import Schedule
@@ -15,11 +17,93 @@ SHORTEST_WATCH_SECONDS, LONGEST_WATCH_SECONDS = 300.0, 600.0
 _STAYS_WELL_SECONDS = 120.0
 #: Fewer errors than this never show that a rate under the guard's limit is still raised.
 _FEWEST_ERRORS = 20
+#: This many requests with the feature, minutes after a rollback, are no stragglers.
+_STILL_ON_REQUESTS = 3
+#: Without cohorts, bad requests count as the flag's harm for this long after its rollback.
+_TAKES_EFFECT_SECONDS = 60.0
 _ACTIONS = {"recovered": "recovered", "not_recovered": "not_recovered", "unknown": "recovery_unknown"}
 
 
 def is_watching(progress: Progress) -> bool:
     return progress.recovery is not None and progress.recovery.outcome == "watching"
+
+
+def progress_to_read(schedule: Schedule, progress: Progress, seen: Recovery) -> Progress:
+    """Return the progress by which to read the metrics: both cohorts, on from the rollout's last reading."""
+    # A rollback by hand may follow hours without a check, which would blur the minutes after it.
+    is_fresh = min(progress.read_through.values(), default=0.0) >= seen.read_at - LONGEST_WATCH_SECONDS
+    last = progress if is_fresh and not seen.read_through else seen
+    return Progress(
+        state=progress.state,
+        percent=progress.percent,
+        confirmed=progress.confirmed,
+        since=progress.retreated_at or seen.read_at,
+        begun=True,
+        read_through=last.read_through,
+        reader_state=last.reader_state,
+        baselines={guard.name: progress.baselines.get(guard.name, {}) for guard in schedule.guards},
+    )
+
+
+def add_readings(
+    schedule: Schedule, progress: Progress, seen: Recovery, readings: Mapping[str, Reading], now: float
+) -> Recovery:
+    """Keep each guard's value in one interval: the whole service's, and that of requests with the feature."""
+    points, canary_points = dict(seen.points), dict(seen.canary_points)
+    for guard in schedule.guards:
+        name, reading = guard.name, readings[guard.name]
+        if reading.problem and reading.problem[0] == "error":
+            continue
+        if isinstance(guard, QueryGuard):
+            exposure = Exposure(percent=float(progress.percent), since=reading.start, min_requests=1)
+            if (value := judge(guard, {}, reading, exposure)[1].value) is not None:
+                points[name] = (*points.get(name, ()), Point(now, value, 1.0))
+            continue
+        canary = reading.canary if reading.control else Counts()
+        for kept, counts in ((points, of_whole_service(reading).canary), (canary_points, canary)):
+            if (value := value_of(guard, counts)) is not None:
+                kept[name] = (*kept.get(name, ()), Point(now, value, counts.requests))
+    return replace(
+        seen,
+        read_at=now,
+        points=points,
+        canary_points=canary_points,
+        read_through={name: reading.end for name, reading in readings.items()},
+        reader_state={name: reading.reader_state for name, reading in readings.items()},
+    )
+
+
+def with_harm(
+    schedule: Schedule, progress: Progress, verdicts: Sequence[Verdict], readings: Mapping[str, Reading]
+) -> list[Verdict]:
+    """Add to each breach the requests that the flag hurt before its rollback took effect."""
+    updated = {verdict.name: verdict for verdict in verdicts}
+    for guard in schedule.guards:
+        verdict, reading = updated.get(guard.name), readings[guard.name]
+        is_soon = reading.start < (progress.retreated_at or 0.0) + _TAKES_EFFECT_SECONDS
+        if (
+            verdict
+            and "hurt" in verdict.counts
+            and not isinstance(guard, QueryGuard)
+            and (reading.control or is_soon)
+        ):
+            more = round(count_bad(guard, reading.canary) - verdict.usual_share * reading.canary.requests)
+            counts = {**verdict.counts, "hurt": verdict.counts["hurt"] + max(0, more)}
+            updated[guard.name] = replace(verdict, counts=counts)
+    return list(updated.values())
+
+
+def of_whole_service(reading: Reading) -> Reading:
+    """Return a reading with both cohorts' requests as the canary's."""
+    canary, control = reading.canary, reading.control
+    if control is None:
+        return reading
+    theirs = dict(control.buckets)
+    buckets = tuple((bound, count + theirs[bound]) for bound, count in canary.buckets if bound in theirs)
+    if not canary.requests or not control.requests:
+        buckets = (canary if canary.requests else control).buckets
+    both = Counts(canary.requests + control.requests, canary.errors + control.errors, buckets)
+    return replace(reading, canary=both, control=None)
 
 
 def conclude(schedule: Schedule, progress: Progress, verdicts: Sequence[Verdict], seen: Recovery) -> Decision:
@@ -47,6 +131,13 @@ def _finding(
     """Return the finding and its figures, from the guards that had breached or else from all of them."""
     breaches = {verdict.name: verdict for verdict in verdicts if verdict.verdict == "breached"}
     guards = [guard for guard in schedule.guards if guard.name in breaches] or schedule.guards
+    watched = say_duration(seen.read_at - began)
+    if still_on := _still_on(schedule, progress, seen):
+        cause = "users still have the feature, so an application may not have got the rollback"
+        if progress.percent or progress.keepers:
+            cause = "the users who still have the feature are over a limit"
+        reason = f"The service has not recovered {watched} after the rollback: {cause}"
+        return replace(seen, outcome="not_recovered", reason=reason, still_on=True), still_on
     well, unwell, unread, well_from = [], [], [], began
     for guard in guards:
         points = seen.points.get(guard.name, ())
@@ -63,7 +154,6 @@ def _finding(
             against = "" if control is None else f", against {say_value(control, 'ratio')} in control before"
             unwell.append(_describe(guard, last) + against)
 
-    watched = say_duration(seen.read_at - began)
     if unwell:
         reason = f"The service has not recovered {watched} after the rollback, so look for another cause"
         return replace(seen, outcome="not_recovered", reason=reason), unwell
@@ -74,6 +164,19 @@ def _finding(
     after = well_from - began
     reason = f"The service recovered within {say_duration(after)} of the rollback"
     return replace(seen, outcome="recovered", reason=reason, recovered_after=after), well
+
+
+def _still_on(schedule: Schedule, progress: Progress, seen: Recovery) -> list[str]:
+    """Describe the latest requests with the feature. Where some users keep it, only if over a limit."""
+    some_keep_it, found = bool(progress.percent or progress.keepers), []
+    for guard in schedule.guards:
+        points = seen.canary_points.get(guard.name, ())
+        last = [point for point in points if point.end > seen.read_at - _STAYS_WELL_SECONDS]
+        requests = sum(point.requests for point in last)
+        if requests >= _STILL_ON_REQUESTS and not (some_keep_it and _is_well(guard, last, None)):
+            span = say_duration(_STAYS_WELL_SECONDS)
+            found.append(f"{_describe(guard, last)} in {requests:,.0f} requests with it in the last {span}")
+    return found
 
 
 def _usual_ceiling(guard: Guard, breach: Verdict | None, progress: Progress) -> float | None:
@@ -127,7 +230,7 @@ def _unknown(seen: Recovery, cause: str) -> Recovery:
 
 
 def _announce(progress: Progress, found: Recovery, figures: Sequence[str] = ()) -> Decision:
-    final = replace(found, points={}, read_through={}, reader_state={})
+    final = replace(found, points={}, canary_points={}, read_through={}, reader_state={})
     reason = f"{found.reason}. Now: {'; '.join(figures)}" if figures else found.reason
     event = Event(_ACTIONS[found.outcome], progress.percent, progress.percent, reason)
     return Decision(replace(progress, recovery=final), events=(event,))

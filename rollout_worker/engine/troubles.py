@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from rollout_worker.engine.blame import is_blamed
+from rollout_worker.engine.blame import is_blamed, is_over_limit, say_outlook
 from rollout_worker.engine.hold import is_blind
 from rollout_worker.engine.progress import Decision, Event, Progress, State
 from rollout_worker.guards.verdict import Verdict
@@ -109,13 +109,16 @@ def _breaches(
     schedule: Schedule, progress: Progress, verdicts: Sequence[Verdict]
 ) -> Iterator[tuple[str, str]]:
     for guard, verdict in zip(schedule.guards, verdicts, strict=True):
+        outlook = (
+            "" if verdict.verdict == "healthy" else f". {say_outlook(schedule, progress, guard, verdict)}"
+        )
         if verdict.slices:
             named = all(name in verdict.reason for name in verdict.slices)
             slices = "" if named else f" (slices: {', '.join(verdict.slices)})"
-            yield f"slice_breach {guard.name}", describe([verdict]) + slices
+            yield f"slice_breach {guard.name}", describe([verdict]) + slices + outlook
         elif verdict.verdict == "breached":
             shared = verdict.shared and not is_blamed(schedule, progress, guard, verdict)
-            yield f"{'shared_breach' if shared else 'breached'} {guard.name}", describe([verdict])
+            yield f"{'shared_breach' if shared else 'breached'} {guard.name}", describe([verdict]) + outlook
 
 
 def _stalls(
@@ -126,6 +129,10 @@ def _stalls(
     blind = [verdict for verdict in check.verdicts if is_blind(verdict)]
     cause = f"usable evidence ({describe(blind)})" if blind else waiting_for
     reason = f"waiting {say_duration(schedule.stall_after)} or more for {cause}"
+    for guard, verdict in zip(schedule.guards, check.verdicts, strict=True):
+        if progress.begun and is_over_limit(schedule, guard, verdict):
+            reason += f". {say_outlook(schedule, progress, guard, verdict)}"
+            break
     long_blind = progress.confirmed > 0 and progress.net_blind_seconds >= schedule.stall_after
     unwatched = bool(blind) and (long_blind or _BLIND in progress.announced)
     if unwatched:

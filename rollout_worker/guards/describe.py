@@ -39,7 +39,7 @@ def describe(
     if evidence.compared:
         counts |= {"control_requests": step.control_requests, f"control_{figures.bad_name}": step.control_bad}
     if breach:
-        counts["hurt"] = float(round(breach.hurt))
+        counts["hurt"] = float(round(max(0.0, breach.hurt)))
     if breach and conclusion.against == "history":
         usual = evidence.baseline.rate or 0.0
         rise = max(0.0, (breach.window.rate or 0.0) - usual)
@@ -47,6 +47,7 @@ def describe(
 
     if breach:
         reason = _describe_breach(guard, conclusion, figures, counts, exposure)
+        reason += f"; {conclusion.rule}" if conclusion.rule else ""
     elif conclusion.outcome in ("no_data", "error"):
         reason = conclusion.remark
     else:
@@ -69,6 +70,8 @@ def describe(
         began=breach.began if breach else None,
         last_seen=(evidence.last_over or breach.began) if breach and conclusion.shared else None,
         slices=conclusion.slices,
+        usual_share=(breach.window.control_rate or evidence.baseline.rate or 0.0) if breach else 0.0,
+        breach_at=conclusion.breach_at,
         mounting=evidence.is_mounting,
     )
 

@@ -7,7 +7,7 @@ from rollout_worker.guards.describe import Figures, describe
 from rollout_worker.guards.reading import Counts, Exposure, Reading
 from rollout_worker.guards.screen import screen_counts, usable_history
 from rollout_worker.guards.stats.conclusion import conclude
-from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check
+from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
 from rollout_worker.guards.stats.tally import Cohort
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import ErrorRateGuard
@@ -19,13 +19,15 @@ def judge_error_rate(
 ) -> tuple[dict[str, Any], Verdict]:
     reading, evidence = screen_counts(reading), storage.load(Evidence, stored)
     if reading.history:
-        past = usable_history(reading)
-        evidence.baseline.learn_history((_count(counts), seconds) for counts, seconds in past)
-    canary, control = _count(reading.canary), _count(reading.control)
+        past = [(count_errors(counts), seconds) for counts, seconds in usable_history(reading.history)]
+        learn_history(evidence, past, guard.max, exposure)
+    canary, control = count_errors(reading.canary), count_errors(reading.control)
     comparison = None
     if guard.max_increase is not None and control.requests:
         credit = _shortfall(evidence, exposure) * control.requests
-        comparison = Comparison(canary, control, 1 + guard.max_increase, credit=credit)
+        recent = evidence.step.recent
+        of_late = (recent.control_bad + control.bad) / (recent.control_requests + control.requests)
+        comparison = Comparison(canary, control, 1 + guard.max_increase, of_late, credit=credit)
     add_check(evidence, canary, control, guard.max, comparison, reading, exposure)
     conclusion = conclude(
         evidence, guard.max, guard.max_increase is not None, reading, exposure, same_counts=True
@@ -45,7 +47,7 @@ def judge_error_rate(
     return storage.dump(evidence), describe(guard, evidence, conclusion, figures, reading, exposure)
 
 
-def _count(counts: Counts | None) -> Cohort:
+def count_errors(counts: Counts | None) -> Cohort:
     """Return one cohort's requests and errors, in all and by slice.
 
     Scrapes are not atomic, so an error can be counted before its request is. It is still an error.

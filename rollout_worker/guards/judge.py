@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from rollout_worker.guards import error_rate, latency, query, storage
-from rollout_worker.guards.reading import Exposure, Reading
+from rollout_worker.guards import error_rate, histogram, latency, query, storage
+from rollout_worker.guards.reading import Counts, Exposure, Reading
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import Guard, LatencyGuard, QueryGuard
+from rollout_worker.schedule.guards import ErrorRateGuard, Guard, LatencyGuard, QueryGuard
 
 #: Evidence is stored between checks, so a release that changes its shape raises this and converts the old.
 VERSION = 2
@@ -31,6 +31,19 @@ def judge(
     updated, verdict = _JUDGES[guard.type](guard, _in_present_shape(guard, evidence), reading, exposure)
     updated["version"] = VERSION
     return updated, verdict
+
+
+def count_bad(guard: ErrorRateGuard | LatencyGuard, counts: Counts) -> float:
+    """Return how many of these requests failed, or were slower than `max`."""
+    return latency.count_slow(guard, counts).bad if isinstance(guard, LatencyGuard) else counts.errors
+
+
+def value_of(guard: ErrorRateGuard | LatencyGuard, counts: Counts) -> float | None:
+    """Return the error rate or the quantile of these requests, if there are any."""
+    if isinstance(guard, ErrorRateGuard):
+        return min(1.0, counts.errors / counts.requests) if counts.requests else None
+    bounds = [bound for bound, _ in counts.buckets if bound > 0]
+    return histogram.quantile(histogram.read(counts, bounds), bounds, 1 - guard.quantile) if bounds else None
 
 
 def with_baseline(evidence: dict[str, Any], baseline: dict[str, Any] | None) -> dict[str, Any]:

@@ -16,8 +16,8 @@ from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.conclusion import Conclusion, conclude
 from rollout_worker.guards.stats.constants import FAR_OVER, SHAPE_TAIL
 from rollout_worker.guards.stats.dispersion import Dispersion
-from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check
-from rollout_worker.guards.stats.tally import Cohort
+from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
+from rollout_worker.guards.stats.tally import Cohort, upper_bound
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import LatencyGuard
 from rollout_worker.units import say_value
@@ -76,28 +76,6 @@ def bucket_advice(
     )
 
 
-def bounds_to_read(
-    guard: LatencyGuard, offered: Sequence[float], stored: dict[str, Any]
-) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Return the bounds that the guard's next reading needs: in each cohort's totals, and by slice.
-
-    `stored` is the guard's evidence so far. More bounds in the totals only sharpen the quantile it shows.
-    """
-    bounds, proof, exact = histogram.layout_for(tuple(offered), guard.max)
-    if proof is None:
-        return bounds, ()
-    if guard.max_increase is None:
-        return bounds[proof if exact else proof - 1 : proof + 1], (bounds[proof],)
-    kept = stored.get("histograms", {})
-    control = kept.get("latest", {}).get("control") if tuple(kept.get("bounds", ())) == bounds else None
-    if not control or not control[0]:
-        return bounds, bounds
-    # The canary's mark lies between the bottom of control's bucket and its top plus `max_increase`.
-    bucket = min(histogram.bucket_of(control, 1 - guard.quantile), len(bounds) - 1)
-    top = bisect_left(bounds, bounds[bucket] * (1 + guard.max_increase))
-    return bounds, tuple(sorted({bounds[proof], *bounds[max(0, bucket - 1) : top + 1]}))
-
-
 def judge_latency(
     guard: LatencyGuard, stored: dict[str, Any], reading: Reading, exposure: Exposure
 ) -> tuple[dict[str, Any], Verdict]:
@@ -107,7 +85,7 @@ def judge_latency(
         1 - guard.quantile,
     )
     if reading.history:
-        _learn_history(guard, evidence.baseline, reading)
+        _learn_history(guard, evidence, reading, exposure)
     layout = histogram.layout_for(_offered_bounds(reading, evidence.histograms), guard.max)
     _start_afresh_if_changed(evidence, layout, exposure)
     canary, control, comparison = Cohort(), Cohort(), None
@@ -148,6 +126,12 @@ def _start_afresh_if_changed(evidence: LatencyEvidence, layout: Layout, exposure
         kept.step = Pair(empty, empty)
 
 
+def count_slow(guard: LatencyGuard, counts: Counts) -> Cohort:
+    """Return one cohort's requests and those slower than `max`, by its own bounds."""
+    layout = histogram.layout_for(tuple([bound for bound, _ in counts.buckets]), guard.max)
+    return _count(guard, counts, histogram.read(counts, layout.bounds), layout)
+
+
 def _count(guard: LatencyGuard, counts: Counts, counted: Histogram, layout: Layout) -> Cohort:
     if layout.proof is None or not counted[0]:
         return Cohort()
@@ -157,16 +141,20 @@ def _count(guard: LatencyGuard, counts: Counts, counted: Histogram, layout: Layo
     return Cohort(counted[0], counted[layout.proof + 1], far_over, *by_slice)
 
 
-def _learn_history(guard: LatencyGuard, baseline: LatencyBaseline, reading: Reading) -> None:
-    intervals, histograms = [], []
-    for counts, seconds in usable_history(reading):
+def _learn_history(
+    guard: LatencyGuard, evidence: LatencyEvidence, reading: Reading, exposure: Exposure
+) -> None:
+    baseline, intervals, histograms = evidence.baseline, [], []
+    for counts, seconds in usable_history(reading.history):
         layout = histogram.layout_for(tuple([bound for bound, _ in counts.buckets]), guard.max)
         if layout.proof is not None:
             counted = histogram.read(counts, layout.bounds)
             intervals.append((_count(guard, counts, counted, layout), seconds))
-            histograms.append((counted, layout.bounds, seconds))
-            _learn_histogram(baseline, counted, layout.bounds)
-    baseline.learn_history(intervals)
+            if counted[layout.proof + 1] <= upper_bound((1 - guard.quantile) * counted[0]):
+                histograms.append((counted, layout.bounds, seconds))
+                if not exposure.found_on:
+                    _learn_histogram(baseline, counted, layout.bounds)
+    learn_history(evidence, intervals, 1 - guard.quantile, exposure)
     for counted, bounds, seconds in histograms:
         _learn_quantile_dispersion(baseline, counted, bounds, 1 - guard.quantile, seconds)
 
@@ -252,7 +240,7 @@ def _compare(
         usual,
         exposure.percent / 100,
     )
-    return Comparison(*slow, 1.0, dispersion) if slow else None
+    return Comparison(*slow, 1.0, tail, dispersion) if slow else None
 
 
 def _figures(

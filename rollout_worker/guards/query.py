@@ -120,5 +120,8 @@ def _verdict(guard: QueryGuard, evidence: dict[str, Any], reading: Reading) -> V
         end=reading.end,
         query=reading.query,
         began=past_since if last["verdict"] == "breached" else None,
+        breach_at=past_since + guard.lasting
+        if past_since is not None and last["verdict"] == "undecided"
+        else None,
         awaits_exposure=reading.awaits_exposure and last["verdict"] == "undecided" and past_since is None,
     )

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from rollout_worker.schedule.guards import ROLLBACK_AFTER_SECONDS
+
 #: How far back `Reading.history` reaches, and the length of each of its intervals.
 HISTORY_SECONDS = 86400
 HISTORY_INTERVAL_SECONDS = 60
@@ -64,6 +66,10 @@ class Exposure:
     #: False before the first step, when the only question is whether the service is healthy of late.
     begun: bool = True
     cohorts: bool = True
+    #: Whether some users had the flag before the rollout, so that the history may hold its fault.
+    found_on: bool = False
+    #: The schedule's, in seconds. Infinity means never.
+    rollback_after: float = ROLLBACK_AFTER_SECONDS
 
     @property
     def who(self) -> str:

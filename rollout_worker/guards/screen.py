@@ -1,6 +1,6 @@
 """Keeps what cannot be a count away from the evidence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from rollout_worker.guards.reading import Counts, Reading
@@ -23,9 +23,9 @@ def screen_counts(reading: Reading) -> Reading:
     return replace(reading, canary=Counts(), control=reading.control and Counts(), problem=problem)
 
 
-def usable_history(reading: Reading) -> Iterator[tuple[Counts, float]]:
+def usable_history(history: Sequence[Reading] | None) -> Iterator[tuple[Counts, float]]:
     """Yield the counts and the length of each interval of the history that holds only counts."""
-    for past in reading.history or ():
+    for past in history or ():
         if _first_bad_count(past.canary) is None:
             yield past.canary, past.end - past.start
 

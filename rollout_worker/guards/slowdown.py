@@ -56,8 +56,4 @@ def count_slow(
     bucket, share = bisect_left(bounds, canary_mark), histogram.share_slower(canary_mark, blended, bounds)
     slow = Cohort(canary[0], canary[bucket + 1] + share * (canary[bucket] - canary[bucket + 1]))
     slow.slice_requests, slow.slice_bad = histogram.slower_by_slice(canary_counts, bounds, bucket, share)
-    if (
-        canary_counts.slices and not slow.slice_requests
-    ):  # the mark has left the bounds that were read by slice
-        return None
     return slow, Cohort(control[0], max(0.0, control_slow))

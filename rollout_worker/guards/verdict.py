@@ -31,6 +31,10 @@ class Verdict:
     last_seen: float | None = None
     #: The slices in trouble, when the trouble is confined to them. The rollout holds, and a person is told.
     slices: tuple[str, ...] = ()
+    #: For a breach: the share of requests that would be bad without the flag.
+    usual_share: float = 0.0
+    #: When it becomes a breach whatever the statistics say, if the canary stays as far over its limit.
+    breach_at: float | None = None
     #: For `undecided` before the first step: the guard reads only the canary, so it cannot hold that step.
     awaits_exposure: bool = False
     #: Whether evidence of a breach is building, so that it is worth checking again soon.

@@ -48,7 +48,7 @@ def test_a_breach_ends_with_its_guard():
 def test_trouble_in_a_few_slices_holds_and_is_announced_once_by_name(verdict):
     first = check(at(5), HOLD, verdict, details={"slices": ("3", "11")})
     [event] = first.events
-    assert (event.action, event.reason) == ("slice_breach", "errors: why (slices: 3, 11)")
+    assert (event.action, event.reason.split(". ")[0]) == ("slice_breach", "errors: why (slices: 3, 11)")
     later = check(first.progress, 9 * HOLD, verdict, details={"slices": ("3",)})
     assert (where(later), later.events) == ((State.RUNNING, 5), ())
     assert where(check(later.progress, 10 * HOLD)) == (State.RUNNING, 25)

@@ -1,9 +1,10 @@
 import math
 
+import numpy as np
 import pytest
 
 from rollout_worker.guards.reading import Counts
-from tests.guards.watch import Watch, blamed, compared, error_guard, outcomes
+from tests.guards.watch import Watch, blamed, compared, error_guard, failing, outcomes, sliced
 
 FINE, CONTROL = Counts(1000, 2), Counts(1000, 2)
 
@@ -102,10 +103,62 @@ def test_another_flags_fault_is_last_seen_when_that_flag_is_rolled_back():
     assert after[-1].verdict == "healthy"
 
 
-def test_a_control_too_small_to_tell_excuses_the_canary_only_for_ten_minutes():
-    watch = Watch(error_guard(), percent=99)
-    verdicts = [watch.check(Counts(500, 40), Counts(1)) for _ in range(13)]
-    assert (verdicts[5].verdict, verdicts[5].shared, verdicts[-1].shared) == ("breached", True, False)
+def test_a_control_too_small_to_tell_excuses_the_canary_until_the_last_resort():
+    watch = Watch(error_guard(), percent=99, rollback_after=1800)
+    verdicts = [watch.check(Counts(500, 40), Counts(1)) for _ in range(30)]
+    assert (outcomes(verdicts[5:]), blamed(verdicts)) == ({"breached"}, verdicts[-1:])
+
+
+def test_a_control_that_happens_to_have_no_request_yet_does_not_put_an_outage_on_the_flag():
+    watch = Watch(error_guard(), percent=95).learn([Counts(60)] * 60)
+    assert watch.check(Counts(200, 190), Counts()).shared
+    assert not watch.repeat(2, Counts(200, 190), Counts()).shared
+
+
+@pytest.mark.parametrize("slices", [0, 16])
+@pytest.mark.parametrize(
+    ("limits", "canary", "control"),
+    [
+        ({"max": "93%"}, 0.98, 0.895),
+        ({"max": "99.9%"}, 1.0, 0.99),
+        ({"max": "60%"}, 0.7, 0.5),
+        ({"max": "45%"}, 0.55, 0.4),
+        ({"max": "99%", "max_increase": "2%"}, 0.95, 0.895),
+        ({"max": "99%", "max_increase": "150%"}, 0.98, 0.36),
+        ({"max": "0.001%"}, 0.001, 0),
+    ],
+    ids=str,
+)
+def test_every_limit_can_fire_and_does_not_on_equal_cohorts(limits, canary, control, slices):
+    luck = np.random.default_rng(1)
+
+    def cohort(rate):
+        return (
+            sliced([failing(luck, 800, rate) for _ in range(slices)])
+            if slices
+            else failing(luck, 13_000, rate)
+        )
+
+    watch = Watch(error_guard(**limits))
+    assert "breached" not in outcomes([watch.check(cohort(control), cohort(control)) for _ in range(30)])
+    assert blamed([watch.check(cohort(canary), cohort(control)) for _ in range(15)])
+
+
+def test_without_slices_one_clients_visit_is_no_breach_but_a_surge_that_goes_on_failing_is():
+    def verdicts(*checks):
+        watch = Watch(error_guard(max="2%"), percent=100).learn([Counts(5)] * 600)
+        watch.repeat(60, Counts(5))
+        return outcomes([watch.check(counts) for counts in checks])
+
+    assert "breached" not in verdicts(Counts(56, 44), *[Counts(5)] * 90)
+    assert "breached" in verdicts(*[Counts(56, 44)] * 10)
+    assert "breached" in verdicts(Counts(560, 440))
+
+
+def test_the_requests_hurt_do_not_fade_with_the_evidence():
+    watch = Watch(error_guard()).learn([Counts(10**6, 2000)] * 60)
+    verdict = watch.repeat(5, Counts(10**6, 50_000), Counts(10**6, 2000))
+    assert verdict.counts["hurt"] == 5 * 48_000
 
 
 def test_no_step_is_taken_during_an_outage_that_a_thin_canary_does_not_show_yet():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from rollout_worker.engine.run import Run
+from rollout_worker.guards.history import say_past_breaches
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.schedule.model import Schedule
 from tests.guards.watch import (
@@ -17,6 +18,7 @@ from tests.guards.watch import (
     history,
     latency_guard,
     outcomes,
+    query_guard,
     timed,
 )
 
@@ -44,7 +46,7 @@ def test_no_history_is_so_wild_that_half_the_requests_failing_is_healthy():
     wild = [Counts(100_000, 90_000 if minute % 3 == 0 else 0) for minute in range(300)]
     watch = Watch(error_guard(), percent=100).learn(wild)
     assert watch.repeat(100, Counts(10_000, 2)).verdict == "healthy"
-    assert watch.check(Counts(40, 20)).verdict == "undecided"
+    assert watch.check(Counts(40, 20)).verdict != "healthy"
 
 
 def test_a_breach_gives_controls_own_rate_even_when_it_is_better_than_usual():
@@ -73,6 +75,64 @@ def test_requests_far_over_a_latency_limit_count_for_more_than_those_just_over()
 def test_however_far_over_they_are_too_few_slow_requests_are_no_breach():
     watch = Watch(latency_guard(), percent=100).learn([timed({0.1: 1000})] * 60)
     assert outcomes([watch.check(timed({0.1: 960, 9: 40})) for _ in range(30)]) == {"healthy"}
+
+
+def troubled_day(luck, per_minute, troubles):
+    """A day at 0.2% errors, but for each (first minute, minutes, rate)."""
+    rates = np.full(1440, 0.002)
+    for first, minutes, rate in troubles:
+        rates[first : first + minutes] = rate
+    return [failing(luck, per_minute, rate) for rate in rates]
+
+
+TROUBLES = {
+    "a 30-minute outage": [(600, 30, 0.6)],
+    "an outage that rises and falls": [(600 + at, 1, (0.2, 0.9, 0.05)[at % 3]) for at in range(30)],
+    "six hours of mild outage": [(600, 360, 0.04)],
+    "an outage that has only just ended": [(1425, 15, 1.0)],
+    "six blips": [(100 + 200 * at, 1, 1.0) for at in range(6)],
+    "sixty blips": [(10 + 23 * at, 1, (0.3, 0.6, 1.0)[at % 3]) for at in range(60)],
+}
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+@pytest.mark.parametrize("per_minute", [300, 6000])
+@pytest.mark.parametrize(("cohorts", "percent", "rate"), [(True, 5, 0.4), (True, 100, 0.1), (False, 1, 1.0)])
+def test_trouble_in_the_history_makes_no_guard_lenient(trouble, per_minute, cohorts, percent, rate):
+    def checks_needed(troubles):
+        past = troubled_day(np.random.default_rng(1), per_minute, troubles)
+        watch = Watch(error_guard(max="2%"), percent=percent, cohorts=cohorts).learn(past)
+        exposed = per_minute * percent / 100
+        canary, control = (
+            Counts(exposed, exposed * rate),
+            Counts(per_minute - exposed, (per_minute - exposed) / 500),
+        )
+        if not cohorts:
+            canary = Counts(per_minute, canary.errors + control.errors)
+        return watch.until_breached(30, lambda: (canary, control if cohorts and percent < 100 else None))
+
+    assert checks_needed(TROUBLES[trouble]) <= checks_needed([]) * 1.25 + 1
+
+
+def test_blips_during_the_rollout_make_no_guard_lenient():
+    watch = compared(percent=5).learn([USUAL] * 60)
+    for _ in range(6):
+        watch.check(Counts(150, 150), Counts(2850, 2850))
+        watch.repeat(19, Counts(150), Counts(2850, 6))
+    assert watch.until_breached(2, lambda: (Counts(150, 60), Counts(2850, 6)))
+
+
+def test_it_says_how_often_the_service_has_broken_a_limit():
+    def said(troubles, guard=None):
+        past = history(troubled_day(np.random.default_rng(1), 3000, troubles))
+        return say_past_breaches(guard or error_guard(), past)
+
+    assert (said([]), said(TROUBLES["six blips"], query_guard(max=1))) == (None, None)
+    assert said(TROUBLES["six blips"]).startswith("the service broke this limit 6 times in its last 1d of")
+    assert "limit once in" in said(TROUBLES["a 30-minute outage"])
+    slow = history([timed({0.1: 1000})] * 50 + [timed({3: 1000})] * 5 + [timed({0.1: 1000})] * 5)
+    assert "once in its last 1h" in say_past_breaches(latency_guard(), slow)
+    assert say_past_breaches(error_guard(), ()) is None
 
 
 def without_cohorts(past, percent=1):

@@ -1,9 +1,7 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from rollout_worker.guards.latency import bounds_to_read, bucket_advice
+from rollout_worker.guards.latency import bucket_advice
 from tests.guards.watch import (
     BOUNDS,
     Watch,
@@ -12,7 +10,6 @@ from tests.guards.watch import (
     log_normal,
     outcomes,
     sampled,
-    sliced,
     timed,
 )
 
@@ -93,23 +90,6 @@ def test_a_healthy_verdict_never_shows_an_estimate_above_the_limit_in_its_bucket
     verdicts = [watch.check(USUAL) for _ in range(100)]
     assert verdicts[-1].verdict == "healthy"
     assert all(verdict.value <= 0.3 for verdict in verdicts if verdict.verdict == "healthy")
-
-
-@pytest.mark.parametrize("fields", [{}, {"max": "300ms"}, {"max_increase": "20%"}], ids=str)
-@pytest.mark.parametrize("p95", [0.2, 0.4, 0.9])
-def test_the_bounds_that_it_asks_for_give_the_verdicts_that_all_bounds_give(fields, p95):
-    guard = latency_guard(**fields)
-    whole, thrifty = Watch(guard), Watch(guard)
-
-    def cohort(p95, in_totals=BOUNDS, by_slice=BOUNDS):
-        totals = sliced([log_normal(200, p95, in_totals)] * 16)
-        return replace(totals, slices=dict.fromkeys(totals.slices, log_normal(200, p95, by_slice)))
-
-    for canary in [0.2] * 3 + [p95] * 10:
-        asked = bounds_to_read(guard, BOUNDS, thrifty.evidence)
-        verdict = thrifty.check(cohort(canary, *asked), cohort(0.2, *asked))
-        assert verdict.verdict == whole.check(cohort(canary), cohort(0.2)).verdict
-    assert len(asked[1]) <= 3
 
 
 def test_advice_fits_where_the_limit_lies():

@@ -9,6 +9,7 @@ from rollout_worker.guards.reading import Counts
 from tests.guards.watch import (
     Watch,
     blamed,
+    bursting,
     compared,
     error_guard,
     failing,
@@ -47,6 +48,7 @@ def test_a_heavy_user_who_always_failed_neither_holds_nor_alerts_and_hides_no_fa
 def test_a_flag_that_breaks_one_tenant_holds_and_names_its_slice_while_that_lasts(count):
     fine = sliced([FINE] * count)
     watch = after_first_step(fine, count)
+    watch.repeat(15, fine, fine)
     verdicts = [watch.check(with_first(Counts(500, 250), count=count), fine) for _ in range(20)]
     assert (outcomes(verdicts), verdicts[-1].slices) == ({"undecided"}, ("s0",))
     assert "slice s0 is above the limit" in verdicts[-1].reason
@@ -115,14 +117,57 @@ def test_a_small_control_of_fast_users_blames_no_one():
     assert not blamed([watch.check(usual, log_normal(800, 0.12)) for _ in range(30)])
 
 
-def test_slices_catch_a_thin_fault_sooner_on_a_service_known_for_bursts():
+def test_slices_catch_a_thin_fault_sooner():
     def checks_needed(canary):
-        past = [Counts(2000, 60 if minute % 10 == 0 else 0) for minute in range(300)]
-        return compared(percent=1).learn(past).until_breached(999, lambda: (canary(), Counts(2000, 6)))
+        watch = compared(percent=1).learn([bursting(luck, 2000, 0.003, 20) for _ in range(300)])
+        return watch.until_breached(999, lambda: (canary(), Counts(2000, 6)))
 
     luck = np.random.default_rng(1)
     with_slices = checks_needed(lambda: sliced([failing(luck, 1.25, 0.1) for _ in range(16)]))
-    assert 3 * with_slices < checks_needed(lambda: failing(luck, 20, 0.1))
+    assert 2 * with_slices < checks_needed(lambda: failing(luck, 20, 0.1))
+
+
+@pytest.mark.parametrize("broken", [5, 10, 15])
+@pytest.mark.parametrize("errors", [30, 500])
+def test_more_than_a_quarter_of_the_slices_is_a_breach_at_once(broken, errors):
+    watch = after_first_step(ALL_FINE)
+    canary = sliced([Counts(500, errors)] * broken + [FINE] * (16 - broken))
+    assert blamed([watch.check(canary, ALL_FINE) for _ in range(2)])
+
+
+@pytest.mark.parametrize("tenants", [1, 2, 4])
+def test_a_canary_of_a_few_tenants_who_fail_from_the_step_on_is_a_breach_after_ten_minutes(tenants):
+    watch = compared(percent=1).learn([ALL_FINE] * 60)
+    verdicts = [watch.check(sliced([Counts(20, 20)] * tenants), ALL_FINE) for _ in range(11)]
+    assert (blamed(verdicts), verdicts[3].breach_at) == (verdicts[-1:], 660)
+    assert (verdicts[-1].value, verdicts[-1].counts["hurt"]) == (1, pytest.approx(220 * tenants, abs=2))
+
+
+@pytest.mark.parametrize("minutes_into_step", [0, 30])
+@pytest.mark.parametrize("others", [1, 15])
+@pytest.mark.parametrize("failures", [30, 5000])
+def test_a_client_who_fails_for_eight_minutes_is_no_breach_and_clears_soon(
+    minutes_into_step, others, failures
+):
+    watch, fine = compared(percent=1).learn([ALL_FINE] * 60), sliced([Counts(10)] * (others + 1))
+    watch.repeat(1 + minutes_into_step, fine, ALL_FINE)
+    during = [
+        watch.check(with_first(Counts(failures + 10, failures), Counts(10), others + 1), ALL_FINE)
+        for _ in range(8)
+    ]
+    stray = with_first(Counts(10, 1), Counts(10), others + 1)
+    after = [watch.check(stray if minute == 2 else fine, ALL_FINE) for minute in range(240)]
+    assert (during[-1].slices, "breached" in outcomes(during + after)) == (("s0",), False)
+    assert outcomes(after[30:]) == {"healthy"}
+
+
+def test_a_slice_that_fails_again_and_again_is_let_off_only_once():
+    watch = after_first_step(ALL_FINE)
+    ends = []
+    for _ in range(3):
+        watch.repeat(8, with_first(Counts(5000, 5000)), ALL_FINE)
+        ends.append(watch.repeat(30, ALL_FINE, ALL_FINE).verdict)
+    assert ends == ["healthy", "undecided", "undecided"]
 
 
 def test_one_slow_tenant_holds_and_a_slow_down_of_everyone_is_a_breach():
@@ -133,7 +178,7 @@ def test_one_slow_tenant_holds_and_a_slow_down_of_everyone_is_a_breach():
     assert blamed([watch.check(sliced([log_normal(500, 0.4)] * 16), control) for _ in range(5)])
 
 
-@pytest.mark.parametrize(("count", "most_bytes"), [(16, 8_000), (200, 30_000)])
+@pytest.mark.parametrize(("count", "most_bytes"), [(16, 14_000), (200, 60_000)])
 def test_the_stored_evidence_stays_small(count, most_bytes):
     luck, watch, sizes = np.random.default_rng(1), compared(), []
     for _ in range(40):

@@ -78,9 +78,11 @@ def log_normal(requests, p95, bounds=BOUNDS):
 class Watch:
     """Its evidence goes through JSON after every check, as it does between two workers."""
 
-    def __init__(self, guard, *, percent=50, min_requests=100, cohorts=True, every=60.0):
+    def __init__(self, guard, *, percent=50, min_requests=100, cohorts=True, every=60.0, **more):
         self.guard, self.every, self.now, self.evidence = guard, every, 0.0, {}
-        self.exposure = Exposure(percent=percent, since=0.0, min_requests=min_requests, cohorts=cohorts)
+        self.exposure = Exposure(
+            percent=percent, since=0.0, min_requests=min_requests, cohorts=cohorts, **more
+        )
 
     def check(self, canary=None, control=None, *, seconds=None, **fields):
         start, self.now = self.now, self.now + (self.every if seconds is None else seconds)

@@ -1,15 +1,16 @@
 """What the service is like without the flag.
 
 It is learnt from the history, from the checks before the first step, and from control during that step.
+Outages and blips are left out, so that yesterday's trouble cannot excuse today's.
 It then stands still, so that a fault never becomes what is usual. Only the dispersion goes on learning.
 """
 
 import heapq
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from rollout_worker.guards.stats.constants import ONSET_SECONDS
+from rollout_worker.guards.stats.constants import BURST_MARGIN, ONSET_SECONDS
 from rollout_worker.guards.stats.dispersion import Block, Dispersion
 from rollout_worker.guards.stats.tally import Cohort, upper_bound
 
@@ -46,6 +47,9 @@ class Baseline:
         sizes = [requests for name, requests in self.usual.slice_requests.items() if name]
         return sum(sizes) ** 2 / sum([size * size for size in sizes]) if sizes else 0.0
 
+    def slices_seen(self) -> int:
+        return len(self.usual.slice_requests)
+
     def is_learning(self, step: float | None) -> bool:
         """Return whether counts still add to what is usual. `step` is when the present step began, if any."""
         if self.first_step is None:
@@ -66,19 +70,76 @@ class Baseline:
             usual.slice_requests = dict(busiest)
             usual.slice_bad = {name: usual.slice_bad[name] for name, _ in busiest if name in usual.slice_bad}
 
-    def learn_history(self, intervals: Iterable[tuple[Cohort, float]]) -> None:
+    def learn_history(self, intervals: Sequence[tuple[Cohort, float]], limit: float) -> None:
         """Learn from the whole service's counts in each interval, given with its length, oldest first."""
-        spans = [Block()]
-        for counts, seconds in intervals:
-            self.learn(counts)
-            self.dispersion.learn(counts.requests, counts.bad, seconds)
-            if spans[-1].seconds >= ONSET_SECONDS:
-                spans.append(Block())
-            spans[-1].requests += counts.requests
-            spans[-1].bad += counts.bad
-            spans[-1].seconds += seconds
-        if levels := [level_of(span.bad, span.requests) for span in spans if span.requests]:
-            self.high_rate = max(sorted(levels)[len(levels) * 95 // 100], levels[-1])
+        blocks = [Block(counts.requests, counts.bad, seconds) for counts, seconds in intervals]
+        ordinary = _ordinary([[at] for at in range(len(blocks))], blocks, limit)
+        ordinary = _ordinary(_spans(sorted(ordinary), blocks), blocks, limit)
+        whole = Baseline()
+        for at, (counts, seconds) in enumerate(intervals):
+            whole.learn(counts)
+            if at in ordinary:
+                self.learn(Cohort(counts.requests, counts.bad, counts.far))
+                self.dispersion.learn(counts.requests, counts.bad, seconds)
+        if not ordinary:
+            return
+        # Slices come summed over all the history, so its trouble is taken from each by the slice's size.
+        kept, past = _sum(ordinary, blocks), whole.usual
+        trouble_rate, slices = (past.bad - kept.bad) / past.requests, Cohort()
+        for name, requests in past.slice_requests.items():
+            slices.slice_requests[name] = requests * kept.requests / past.requests
+            if (bad := past.slice_bad.get(name, 0.0) - trouble_rate * requests) > 0:
+                slices.slice_bad[name] = bad
+        self.learn(slices)
+        spans = [_sum(span, blocks) for span in _spans(sorted(ordinary), blocks)]
+        levels = [level_of(span.bad, span.requests) for span in spans]
+        self.high_rate = max(sorted(levels)[len(levels) * 95 // 100], levels[-1])
+
+
+def _ordinary(groups: list[list[int]], blocks: list[Block], limit: float) -> set[int]:
+    """Return the blocks of the groups that were no trouble. Each group is a list of indexes into `blocks`.
+
+    A group over the limit is trouble, unless the bursts in the ordinary ones could well add up to it. So
+    retries of every size are ordinary, while blips on a clean service are not, however many there are.
+    """
+    sums = [_sum(group, blocks) for group in groups]
+    kept = {at for at, each in enumerate(sums) if each.bad <= limit * each.requests}
+    while requests := sum([sums[at].requests for at in kept]):
+        bad = sum([sums[at].bad for at in kept])
+        rate = bad / requests
+        dispersion = max(
+            1.0, sum([(sums[at].bad - rate * sums[at].requests) ** 2 for at in kept]) / (bad or 1)
+        )
+        explained = {
+            at
+            for at, each in enumerate(sums)
+            if at not in kept and each.bad <= upper_bound(rate * each.requests, BURST_MARGIN * dispersion)
+        }
+        if not explained:
+            return {index for at in kept for index in groups[at]}
+        kept |= explained
+    return set()
+
+
+def _spans(indexes: list[int], blocks: list[Block]) -> list[list[int]]:
+    """Group blocks into spans of ONSET_SECONDS, in which a mild outage on thin traffic shows."""
+    spans: list[list[int]] = []
+    seconds = math.inf
+    for at in indexes:
+        if seconds >= ONSET_SECONDS:
+            spans.append([])
+            seconds = 0.0
+        spans[-1].append(at)
+        seconds += blocks[at].seconds
+    return spans
+
+
+def _sum(indexes: Iterable[int], blocks: list[Block]) -> Block:
+    whole = Block()
+    for at in indexes:
+        whole.requests += blocks[at].requests
+        whole.bad += blocks[at].bad
+    return whole
 
 
 def level_of(bad: float, requests: float) -> float:

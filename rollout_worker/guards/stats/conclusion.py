@@ -1,19 +1,22 @@
 """What a counting guard's evidence comes to, in order of rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
+from rollout_worker.guards import last_resort
 from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.stats import likelihood, slices, traffic
-from rollout_worker.guards.stats.constants import CLEAR_NATS, SUSPICIOUS_NATS
+from rollout_worker.guards.stats.constants import CLEAR_NATS, FEW_SLICES, ONSET_SECONDS, SUSPICIOUS_NATS
 from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.stats.sequential import Breach
-from rollout_worker.guards.stats.tally import Tally, upper_bound
+from rollout_worker.guards.stats.tally import Tally, Window, upper_bound
 from rollout_worker.guards.verdict import Outcome
 from rollout_worker.units import say_duration
 
 #: A sentence names at most this many slices.
 _MOST_NAMED = 5
+#: Applications may take this long to follow a step. Until then, a canary short of its share only holds it.
+_CATCH_UP_SECONDS = 120.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +31,10 @@ class Conclusion:
     against: Literal["limit", "control", "history"] = "limit"
     shared: bool = False
     slices: tuple[str, ...] = ()
+    #: For a breach that the sequential tests have not proven: the rule that makes it one.
+    rule: str = ""
+    #: When the canary becomes such a breach, if it stays as it is.
+    breach_at: float | None = None
 
 
 def conclude(
@@ -43,12 +50,73 @@ def conclude(
 
     `same_counts` says that `max` and `max_increase` were tested on the same bad requests.
     """
-    step = evidence.step
-    breach = _breach(evidence)
+    breach = _breach(evidence, limit)
     has_moved = breach is not None and _has_moved(breach, evidence, same_counts)
-    if breach and not has_moved:
+    if breach and not has_moved and not breach.shared:
         return breach
-    troubled = slices.in_trouble(evidence.suspects)
+    troubled = slices.named(evidence.suspects, "in trouble")
+    if not slices.are_few(troubled, evidence.baseline) and (evidence.step.recent.rate or 0.0) > limit:
+        return _breach_of_slices(evidence, troubled)
+    overdue, breach_at = _last_resort(evidence, troubled, limit, reading.end, exposure)
+    if overdue and not (overdue.shared and breach and breach.shared):
+        return overdue
+    if breach and not has_moved:
+        return replace(breach, breach_at=breach_at)
+    found = _short_of_a_breach(evidence, tuple(troubled), has_moved, limit, needs_control, reading, exposure)
+    return replace(found, breach_at=breach_at) if breach_at else found
+
+
+def _last_resort(
+    evidence: Evidence, troubled: list[str], limit: float, now: float, exposure: Exposure
+) -> tuple[Conclusion | None, float | None]:
+    """Return the breach of a canary that has been far over for too long, or else when that will be.
+
+    It takes only ONSET_SECONDS if the canary is a few users, who were fine before the step and not since.
+    """
+    spell = evidence.spell
+    if spell is None:
+        return None, None
+    seen, shared = last_resort.total(spell.spans), spell.is_shared(limit)
+    left = spell.seconds_left(exposure.rollback_after)
+    if not left:
+        breach = Breach(spell.began, _as_window(seen), spell.hurt)
+        rule = f"far over it for {say_duration(exposure.rollback_after)} (rollback_after)"
+        return Conclusion("breached", breach=breach, shared=shared, rule=rule), None
+    if (
+        troubled
+        and not shared
+        and len(troubled) >= FEW_SLICES * evidence.step.canary_share.slices_served() > 0
+    ):
+        for suspect in [evidence.suspects[name] for name in troubled]:
+            if suspect.began <= exposure.since + ONSET_SECONDS:
+                left = min(left, ONSET_SECONDS - (suspect.last_as_bad - suspect.began))
+    if left <= 0:
+        return _breach_of_slices(evidence, troubled), None
+    return None, None if shared else now + left
+
+
+def _breach_of_slices(evidence: Evidence, troubled: list[str]) -> Conclusion:
+    suspects, spell = [evidence.suspects[name] for name in troubled], evidence.spell
+    counts = last_resort.total(spell.spans) if spell else evidence.step.recent
+    hurt = spell.hurt if spell else sum(suspect.hurt for suspect in suspects)
+    breach = Breach(min(suspect.began for suspect in suspects), _as_window(counts), hurt)
+    return Conclusion("breached", breach=breach, rule=f"{_name(troubled)} worse than before the flag")
+
+
+def _as_window(counts: Tally) -> Window:
+    return Window(counts.requests, counts.bad, counts.control_requests, counts.control_bad)
+
+
+def _short_of_a_breach(
+    evidence: Evidence,
+    troubled: tuple[str, ...],
+    has_moved: bool,
+    limit: float,
+    needs_control: bool,
+    reading: Reading,
+    exposure: Exposure,
+) -> Conclusion:
+    step, share = evidence.step, evidence.step.canary_share
     if problem := reading.problem or evidence.problem:
         return Conclusion(*problem)
     if not step.seconds and reading.start >= reading.end and not troubled:
@@ -58,6 +126,13 @@ def conclude(
         return Conclusion("undecided", remark, slices=troubled)
     if gap := traffic.why_missing(step.silence, step.total):
         return Conclusion("no_data", gap)
+    if share.short_seconds > _CATCH_UP_SECONDS:
+        return Conclusion(
+            "no_data",
+            f"the canary has had about {share.part:.0%} of its share of requests for "
+            f"{say_duration(share.short_seconds)}: the rest may hang or crash before they are counted, "
+            "or control may hold users who cannot get the flag",
+        )
     if needs_control and evidence.compared and traffic.is_control_missing(step.total, exposure.percent):
         return Conclusion(
             "no_data", f"no traffic in control to compare {step.total.requests:,.0f} requests with"
@@ -80,12 +155,24 @@ def conclude(
     return Conclusion("healthy", "the latest requests are within the limit")
 
 
-def _breach(evidence: Evidence) -> Conclusion | None:
+def _breach(evidence: Evidence, limit: float) -> Conclusion | None:
     over_limit = evidence.over_limit.breach
     if over_limit and not evidence.shared:
         return Conclusion("breached", breach=over_limit)
     if evidence.over_control.breach:
         return Conclusion("breached", breach=evidence.over_control.breach, against="control")
+    # Control is usually the larger cohort, so it shows an outage sooner, and dates it better.
+    outage = evidence.control_over_limit.breach
+    if outage and outage.began >= (evidence.step.since or 0.0):
+        ours = outage.window.swapped()
+        allowed = limit * ours.requests
+        if over_limit:
+            over_limit = replace(over_limit, began=min(over_limit.began, outage.began))
+        elif (
+            likelihood.worse_than_allowed(ours.bad, allowed, evidence.dispersion, ours.requests)
+            >= SUSPICIOUS_NATS
+        ):
+            over_limit = Breach(outage.began, _as_window(ours))
     if over_limit:
         return Conclusion("breached", breach=over_limit, shared=True)
     if evidence.over_history.breach:
@@ -129,6 +216,8 @@ def _doubt(evidence: Evidence, limit: float) -> str | None:
     step = evidence.step
     if step.silence and traffic.is_quiet(step.silence):
         return f"the canary has had few or no requests for {say_duration(step.silence.seconds)}"
+    if step.canary_share.short_seconds:
+        return "the canary has too few requests for its share"
     if step.judged.bad > limit * step.judged.requests:
         return "above the limit, though not yet beyond chance"
     allowed = limit * step.latest.requests

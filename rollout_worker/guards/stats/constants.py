@@ -16,6 +16,12 @@ SUSPICIOUS_NATS = 3.0
 UNSLICED_FACTOR = 1.5
 #: No visit lasts this long, and few streaks do. So one that has needs only BREACH_NATS.
 LONG_STREAK_SECONDS = 12 * 3600.0
+#: Without slices, up to this many bad requests that come with a surge of traffic may be one client's visit.
+VISIT_BAD = 100.0
+#: A surge is this many times the canary's traffic in the last ONSET_SECONDS, so it cannot last.
+SURGE = 2.0
+#: A visit counts as at most this many bad requests a minute.
+VISIT_WORTH = 2.0
 #: The most that one slice can add, so that a breach takes five of them or more.
 SLICE_NATS = 1.25
 #: The largest share of the evidence staked on one slice, so that a clean slice cannot cancel all the others.
@@ -38,6 +44,9 @@ FULL_BLOCK_BAD = 30.0
 #: The number of full blocks remembered, which gives the dispersion to about 15%.
 DISPERSION_BLOCKS = 200.0
 
+#: An interval of the history is ordinary if this many times the dispersion of the others would explain it.
+BURST_MARGIN = 2.5
+
 #: A rate within this many times another is "as bad" as it.
 AS_BAD = 1.5
 #: Without cohorts, a rise must pass the service's high level by this factor: no day is quite like the last.
@@ -51,13 +60,19 @@ QUIET_REQUESTS = 20.0
 VANISHED_REQUESTS = 500.0
 #: A canary with less than this share of its usual traffic counts as silent.
 TRICKLE = 0.05
+#: The canary's present share is that of about this many requests in the smaller cohort.
+SHARE_REQUESTS = 500.0
+#: A slice's canary is short below this part of its share: between a fifth quieter and half lost.
+SHORT_IN_SLICE = 0.67
+#: The whole canary is short below this part of a large step's share, or twice this of its own past.
+SHORT_IN_ALL = 0.2
 
 #: A step's counts fade over this time, so that one burst cannot hold a thin canary for days.
 STEP_DECAY_SECONDS = 12 * 3600.0
 #: Before the first step they fade over this time, since only the present matters.
 PENDING_DECAY_SECONDS = 120.0
-#: What is known of a slice that sends nothing fades over this time, since its client may have left.
-SLICE_DECAY_SECONDS = 3600.0
+#: The trouble of a slice that sends too little to tell is over after this time: its client may have left.
+SLICE_SILENCE_SECONDS = 3600.0
 #: A recent rate rests on about this many events, which gives it to 10%.
 RECENT_COUNT = 100.0
 #: A test remembers about this many bad requests: enough for 16 slices to show the smallest effect.

@@ -38,12 +38,13 @@ class Dispersion:
     def estimate(self, largest_burst: float) -> float:
         """Return the measured dispersion, blended with the prior while there is little to go on.
 
-        The prior is no higher than the most bad requests that the canary has had at once.
+        It is no higher than that of bursts as long as the canary's longest: lone failures are no retries.
         """
         margin = 1 + DISPERSION_MARGIN / math.sqrt(PRIOR_BLOCKS + self.weight)
         measured = 1 + margin * max(0.0, self.mean - 1)
         prior = max(measured, min(PRIOR_DISPERSION, largest_burst - 1))
-        return measured + (prior - measured) * PRIOR_BLOCKS / (PRIOR_BLOCKS + self.weight)
+        blended = measured + (prior - measured) * PRIOR_BLOCKS / (PRIOR_BLOCKS + self.weight)
+        return min(blended, max(1.0, 2 * largest_burst - 1))
 
     def learn(self, requests: float, bad: float, seconds: float) -> None:
         if not self.blocks:
@@ -56,10 +57,9 @@ class Dispersion:
             return
         if len(self.blocks) == 3:
             spike, weight = _spike(*self.blocks)
-            if weight > 0:
+            # A spike far beyond those seen so far is a blip. Learning from it would blind the guard.
+            if weight > 0 and spike <= FULL_BLOCK_BAD * max(1.0, self.mean):
                 self.weight = min(DISPERSION_BLOCKS, self.weight + weight)
-                # One wild block must not blind the guard.
-                spike = min(spike, FULL_BLOCK_BAD * max(1.0, self.mean))
                 self.mean += (spike - self.mean) * weight / max(1.0, self.weight)
         self.blocks = [*self.blocks[-2:], Block()]
 

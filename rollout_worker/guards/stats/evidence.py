@@ -1,11 +1,13 @@
 """What a counting guard remembers, and how one check adds to it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from rollout_worker.guards import last_resort
 from rollout_worker.guards.reading import Exposure, Reading
-from rollout_worker.guards.stats import likelihood, slices, traffic
+from rollout_worker.guards.stats import likelihood, share, slices, traffic
 from rollout_worker.guards.stats.baseline import Baseline, level_of
 from rollout_worker.guards.stats.constants import (
     AS_BAD,
@@ -16,9 +18,12 @@ from rollout_worker.guards.stats.constants import (
     PENDING_DECAY_SECONDS,
     RECENT_COUNT,
     STEP_DECAY_SECONDS,
+    SURGE,
+    VISIT_BAD,
+    VISIT_WORTH,
 )
 from rollout_worker.guards.stats.sequential import SequentialTest, Terms, is_worse_than_control
-from rollout_worker.guards.stats.tally import Cohort, Tally, Window
+from rollout_worker.guards.stats.tally import Cohort, Tally, Window, upper_bound
 
 #: The characters of a reading's problem that are stored.
 _LONGEST_PROBLEM_CHARACTERS = 400
@@ -31,6 +36,8 @@ class StepEvidence:
     since: float | None = None
     seconds: float = 0.0
     total: Tally = field(default_factory=Tally)
+    #: The canary's requests a second, of late.
+    per_second: float = 0.0
     #: The counts behind its last hundred or so bad requests.
     recent: Tally = field(default_factory=Tally)
     #: The canary's counts since the last breach ended, slowly fading, and its last hundred or so requests.
@@ -38,9 +45,13 @@ class StepEvidence:
     judged: Tally = field(default_factory=Tally)
     latest: Tally = field(default_factory=Tally)
     left_out: list[str] = field(default_factory=list)
+    #: Each suspect slice's part of the bad requests in `judged`, and the slices whose part has been struck.
+    judged_by_slice: dict[str, float] = field(default_factory=dict)
+    struck: list[str] = field(default_factory=list)
     #: The rate at the end of the step before.
     rate_before: float = 0.0
     silence: traffic.Silence | None = None
+    canary_share: share.Share = field(default_factory=share.Share)
 
 
 @dataclass(slots=True)
@@ -53,6 +64,7 @@ class Evidence:
     #: Without cohorts: whether the service rose at the step by more than its exposed users may add.
     over_history: SequentialTest = field(default_factory=SequentialTest)
     suspects: dict[str, slices.Suspect] = field(default_factory=dict)
+    spell: last_resort.Spell | None = None
     #: Whether there is a control at present.
     compared: bool = False
     #: Whether the canary's breach of the limit may be control's too.
@@ -83,10 +95,22 @@ class Comparison:
     control: Cohort
     #: How many times control's rate the canary's may be.
     allowance: float
+    #: Control's rate of late.
+    control_rate: float
     #: The dispersion of these counts, if they are not the ones that `max` is tested on.
     dispersion: float | None = None
     #: Bad requests to add to control's, for the users who have left it.
     credit: float = 0.0
+
+
+def learn_history(
+    evidence: Evidence, intervals: Sequence[tuple[Cohort, float]], limit: float, exposure: Exposure
+) -> None:
+    """Learn what is usual from the whole service's counts in each interval, given with its length."""
+    baseline = evidence.baseline
+    baseline.learn_history(intervals, limit)
+    if exposure.found_on and exposure.cohorts:  # control will show what is usual without the flag
+        baseline.usual = Cohort()
 
 
 def add_check(
@@ -121,18 +145,45 @@ def add_check(
         onset = reading.start + (seconds / 2 if seconds > ONSET_SECONDS / 2 else 0)
         terms = Terms(onset, evidence.dispersion, evidence.baseline)
         _test_control(evidence, control, canary, limit, terms)
+        tested = check
+        if exposure.begun and (weight := _weight(evidence.step, check, seconds)) < 1:
+            tested = Window.of(canary.scaled(weight), control, limit * canary.requests * weight)
+            comparison = comparison and replace(comparison, canary=comparison.canary.scaled(weight))
         _test_against_control(evidence, comparison, terms)
-        _test_against_limit(evidence, check, limit, comparison, terms, exposure)
+        _test_against_limit(evidence, tested, limit, comparison, terms, exposure)
         if exposure.begun and not exposure.cohorts:
-            _test_against_history(evidence, check, limit, terms, exposure)
-        _learn(evidence, canary, control, seconds, exposure)
-    if evidence.over_limit.breach:
-        evidence.suspects = {}
-    elif exposure.begun:
-        dispersion = evidence.dispersion
-        slices.update(evidence.suspects, canary, control, limit, evidence.baseline, dispersion, seconds)
+            _test_against_history(evidence, tested, limit, terms, exposure)
+        _learn(evidence, canary, control, limit, seconds, exposure)
+    if exposure.begun:
+        after = exposure.rollback_after
+        evidence.spell = last_resort.follow(evidence.spell, check, reading.start, reading.end, limit, after)
+        _test_slices(evidence, canary, control, limit, reading.end)
+    if reading.control and reading.start >= exposure.since and not reading.problem:
+        share.update(evidence.step.canary_share, canary, control, exposure.percent, seconds)
     if reading.end > exposure.since:
         _count_step(evidence, check, limit, reading, exposure)
+
+
+def _weight(step: StepEvidence, check: Window, seconds: float) -> float:
+    """Return what a check counts for in the tests: less than 1 if it looks like one client's visit.
+
+    A fault turns good requests bad, while a visit adds requests. Slices tell the two apart better.
+    """
+    worth = VISIT_WORTH * min(1.0, seconds / 60)
+    is_surge = step.seconds >= ONSET_SECONDS and check.requests > SURGE * step.per_second * seconds
+    return worth / check.bad if is_surge and worth < check.bad <= VISIT_BAD and not check.is_sliced() else 1.0
+
+
+def _test_slices(evidence: Evidence, canary: Cohort, control: Cohort, limit: float, now: float) -> None:
+    """A slice whose trouble is over no longer counts against the step. Each is let off once in a step."""
+    step, suspects = evidence.step, evidence.suspects
+    if evidence.over_limit.breach:
+        suspects.clear()
+        return
+    for name in slices.update(suspects, canary, control, limit, evidence.baseline, evidence.dispersion, now):
+        if name not in step.struck:
+            step.struck.append(name)
+            step.judged.bad = max(0.0, step.judged.bad - step.judged_by_slice.get(name, 0.0))
 
 
 def _test_control(evidence: Evidence, control: Cohort, canary: Cohort, limit: float, terms: Terms) -> None:
@@ -160,7 +211,8 @@ def _test_against_control(evidence: Evidence, comparison: Comparison | None, ter
         check = Window.of(canary, control, allowed_rate * canary.requests)
         check.credit = comparison.credit
         dispersion = comparison.dispersion or terms.dispersion
-        evidence.over_control.update(check, Terms(terms.onset, dispersion, terms.baseline, allowance))
+        rate = comparison.control_rate
+        evidence.over_control.update(check, Terms(terms.onset, dispersion, terms.baseline, allowance, rate))
 
 
 def _test_against_limit(
@@ -183,21 +235,13 @@ def _test_against_limit(
             evidence.step.judged = Tally(earlier.calm.requests, earlier.calm.bad)
     elif not earlier or evidence.shared:
         allowance = max(AS_BAD, comparison.allowance) if comparison else AS_BAD
-        lasted = terms.onset - test.breach.began
-        evidence.shared = evidence.compared and _is_shared(
-            test.breach.window, limit, allowance, lasted, terms
+        window = test.breach.window
+        has_control = evidence.compared and not traffic.is_control_missing(window, exposure.percent)
+        # Control gets the allowance only if it is over the limit itself.
+        also_over = window.control_bad > limit * window.control_requests
+        evidence.shared = has_control and not is_worse_than_control(
+            window, allowance if also_over else 1, terms
         )
-
-
-def _is_shared(window: Window, limit: float, allowance: float, lasted: float, terms: Terms) -> bool:
-    """Return whether control may be as bad. It gets the allowance only if it is over the limit itself.
-
-    A control that is too small to tell cannot excuse the canary for long without one bad request.
-    """
-    if not window.control_requests or (not window.control_bad and lasted > ONSET_SECONDS):
-        return False
-    also_over = window.control_bad > limit * window.control_requests
-    return not is_worse_than_control(window, allowance if also_over else 1.0, terms)
 
 
 def _test_against_history(
@@ -221,12 +265,18 @@ def _test_against_history(
     evidence.over_history.update(check, replace(terms, may_start=just_stepped))
 
 
-def _learn(evidence: Evidence, canary: Cohort, control: Cohort, seconds: float, exposure: Exposure) -> None:
+def _learn(
+    evidence: Evidence, canary: Cohort, control: Cohort, limit: float, seconds: float, exposure: Exposure
+) -> None:
     baseline, unflagged = evidence.baseline, control if evidence.compared else canary
     baseline.dispersion.learn(unflagged.requests, unflagged.bad, seconds)
     is_learning = not exposure.begun or (evidence.compared and baseline.is_learning(exposure.since))
     outage = evidence.control_over_limit.breach if evidence.compared else evidence.over_limit.breach
-    if is_learning and not outage:
+    if (
+        is_learning
+        and not outage
+        and unflagged.bad <= upper_bound(limit * unflagged.requests, evidence.dispersion)
+    ):
         baseline.learn(unflagged)
 
 
@@ -240,16 +290,29 @@ def _count_step(
         )
         step.seconds += seconds
     step.total.add(check)
+    step.per_second += (
+        (check.requests / seconds - step.per_second)
+        * seconds
+        / max(seconds, min(step.seconds, ONSET_SECONDS))
+    )
     step.recent.add(check, math.exp(-(check.bad + check.control_bad) / RECENT_COUNT))
 
-    # No slice is excused while the service as a whole is over its limit.
-    excusable = evidence.suspects and not step.recent.is_over(limit)
-    step.left_out = sorted(slices.as_bad_before(evidence.suspects, evidence.baseline)) if excusable else []
+    # No slice is excused while the whole service is over its limit, or the last resort's time is running.
+    is_far_over = evidence.spell and (step.recent.rate or 0.0) >= last_resort.far_over(limit)
+    as_before = slices.named(evidence.suspects, "as before")
+    excusable = slices.are_few(as_before, evidence.baseline) and not step.recent.is_over(limit)
+    step.left_out = as_before if excusable and not is_far_over else []
     judged = Tally(check.requests, check.bad)
     for name in step.left_out:
         judged.requests = max(0.0, judged.requests - check.slice_requests.get(name, 0.0))
         judged.bad = max(0.0, judged.bad - check.slice_bad.get(name, 0.0))
     keep = math.exp(-seconds / (STEP_DECAY_SECONDS if exposure.begun else PENDING_DECAY_SECONDS))
-    step.judged.add(judged, keep if step.judged.requests > exposure.min_requests else 1.0)
+    keep = keep if step.judged.requests > exposure.min_requests else 1.0
+    step.judged.add(judged, keep)
+    step.judged_by_slice = {
+        name: step.judged_by_slice.get(name, 0.0) * keep + check.slice_bad.get(name, 0.0)
+        for name in evidence.suspects
+        if name not in step.left_out
+    }
     keep = math.exp(-judged.requests / RECENT_COUNT) * RECENT_COUNT / max(RECENT_COUNT, step.latest.requests)
     step.latest.add(judged, keep)

@@ -17,27 +17,55 @@ def surprise(seen: float, expected: float) -> float:
     return expected - seen + (seen * (math.log(seen) - math.log(expected)) if seen > 0 else 0.0)
 
 
-def over_allowed(bad: float, allowed: float, effect: float, dispersion: float) -> float:
-    """Return the log-likelihood ratio of a mean of `effect` times `allowed` against a mean of `allowed`."""
+def rarer(bad: float, allowed: float, requests: float) -> tuple[float, float]:
+    """Return the bad requests seen and allowed, or the good ones if most requests may be bad.
+
+    Counts are Poisson only while they are rare, and a rate of 93% cannot grow by a fifth.
+    """
+    return (requests - bad, max(0.0, requests - allowed)) if allowed > requests / 2 else (bad, allowed)
+
+
+def over_allowed(
+    bad: float, allowed: float, effect: float, dispersion: float, requests: float = math.inf
+) -> float:
+    """Return the log-likelihood ratio of a mean of `effect` times `allowed` against a mean of `allowed`.
+
+    If most of the `requests` may be bad, it looks for as large a fall in the good ones.
+    """
+    if allowed > requests / 2:
+        (bad, allowed), effect = rarer(bad, allowed, requests), 1 / effect
     cost = _cost(effect, dispersion)
     return bad * _gain(cost, dispersion) - allowed * cost
 
 
-def over_control(tally: Tally, allowance: float, effect: float, dispersion: float) -> float:
+def worse_than_allowed(bad: float, allowed: float, dispersion: float, requests: float = math.inf) -> float:
+    """Return the evidence that more requests are bad than allowed, by any effect."""
+    return max([over_allowed(bad, allowed, effect, dispersion, requests) for effect in EFFECTS])
+
+
+def over_control(
+    tally: Tally, allowance: float, effect: float, dispersion: float, control_rate: float = 0.0
+) -> float:
     """Return the log-likelihood ratio of a canary `effect` times worse than `allowance` times control.
 
-    The two cohorts' costs cancel, so the result does not depend on a rate that they share.
+    The two cohorts' costs cancel, so the result does not depend on a rate that they share. If control's
+    usual rate allows most requests to be bad, it looks for as large a fall in the good ones.
     """
     if not tally.requests or not tally.control_requests:
         return 0.0
+    ours, theirs = tally.bad, tally.control_bad
+    if allowance * control_rate > 1 / 2:
+        ours, theirs, effect = tally.requests - ours, tally.control_requests - theirs, 1 / effect
+        allowance = max(0.0, 1 - allowance * control_rate) / max(1 - control_rate, 1e-12)
     odds = allowance * tally.requests / tally.control_requests
     cost = _cost(effect * (1 + odds) / (1 + odds * effect), dispersion)
-    return tally.bad * _gain(cost, dispersion) + tally.control_bad * _gain(-odds * cost, dispersion)
+    return ours * _gain(cost, dispersion) + theirs * _gain(-odds * cost, dispersion)
 
 
 def worse_than_control(tally: Tally, allowance: float, dispersion: float) -> float:
     """Return the evidence that the canary is worse than `allowance` times control, by any effect."""
-    return max(over_control(tally, allowance, effect, dispersion) for effect in EFFECTS)
+    control_rate = tally.control_rate or 0.0
+    return max([over_control(tally, allowance, effect, dispersion, control_rate) for effect in EFFECTS])
 
 
 def across_slices(window: Window, allowed_rate: float, effect: float) -> float:

@@ -34,6 +34,8 @@ class Streak:
     suspicious: bool = False
     #: Canary requests since its last bad one.
     clean_requests: float = 0.0
+    #: Its bad requests beyond those that would have been bad anyway. They do not fade as the window does.
+    hurt: float = 0.0
 
 
 @dataclass(slots=True)
@@ -56,6 +58,8 @@ class Terms:
     baseline: Baseline
     #: For a test against control: how many times control's rate the canary's may be.
     allowance: float | None = None
+    #: For that test: control's rate of late.
+    control_rate: float = 0.0
     #: Whether new streaks may begin.
     may_start: bool = True
     #: Whether the service's history stands in for a control.
@@ -103,6 +107,7 @@ class SequentialTest:
                 self.starts[index] += 1
             streak.pooled_nats = pooled_nats
             streak.window.extend(check, WINDOW_BAD)
+            streak.hurt += _hurt(check, terms)
             streak.clean_requests = 0.0 if check.bad else streak.clean_requests + check.requests
             nats, streak.strength = _streak_evidence(streak, math.log(max(1, self.starts[index])), terms)
             streak.suspicious = nats >= SUSPICIOUS_NATS and not _has_stopped(streak)
@@ -113,7 +118,8 @@ class SequentialTest:
             # The latest streak with half the evidence dates it best: noise may have started an older one.
             telling = [streak for streak in self.streaks if streak.strength >= 0.5]
             latest = max(telling, key=lambda streak: (streak.began, streak.strength))
-            self.streaks, self.breach = [], Breach(latest.began, latest.window, _hurt(latest.window, terms))
+            hurt = max(streak.hurt for streak in self.streaks)
+            self.streaks, self.breach = [], Breach(latest.began, latest.window, hurt)
 
     def _follow_breach(self, breach: Breach, check: Window, terms: Terms) -> None:
         """Add a check to a proven breach, and end the breach if it is over.
@@ -138,7 +144,7 @@ def is_worse_than_control(window: Window, allowance: float, terms: Terms) -> boo
     """Return whether the canary is clearly worse than `allowance` times control, pooled or across slices."""
     if likelihood.worse_than_control(window, allowance, terms.dispersion) >= CLEAR_NATS:
         return True
-    if not window.is_sliced():
+    if not window.is_sliced() or not window.control_requests:
         return False
     allowed_rate = allowance * upper_bound(window.control_bad, terms.dispersion) / window.control_requests
     return any(likelihood.across_slices(window, allowed_rate, effect) >= CLEAR_NATS for effect in EFFECTS)
@@ -146,8 +152,10 @@ def is_worse_than_control(window: Window, allowance: float, terms: Terms) -> boo
 
 def _pooled_nats(check: Window, effect: float, terms: Terms) -> float:
     if terms.allowance is None:
-        return likelihood.over_allowed(check.bad, check.allowed, effect, terms.dispersion)
-    return likelihood.over_control(check.with_credit(), terms.allowance, effect, terms.dispersion)
+        return likelihood.over_allowed(check.bad, check.allowed, effect, terms.dispersion, check.requests)
+    return likelihood.over_control(
+        check.with_credit(), terms.allowance, effect, terms.dispersion, terms.control_rate
+    )
 
 
 def _streak_evidence(streak: Streak, penalty: float, terms: Terms) -> tuple[float, float]:
@@ -168,7 +176,7 @@ def _streak_evidence(streak: Streak, penalty: float, terms: Terms) -> tuple[floa
     if not is_sliced:
         return pooled, pooled / needed
     # Most streaks are noise, and not worth the time that the slices take.
-    if likelihood.surprise(window.bad, window.allowed) < SUSPICIOUS_NATS:
+    if likelihood.surprise(*likelihood.rarer(window.bad, window.allowed, window.requests)) < SUSPICIOUS_NATS:
         return 0.0, 0.0
 
     # The slices may prove it alone...
@@ -177,7 +185,9 @@ def _streak_evidence(streak: Streak, penalty: float, terms: Terms) -> tuple[floa
         bets = likelihood.across_slices(window, allowed_rate, streak.effect)
         strength = bets / threshold
     else:
-        bets = _bets_against_control(window, terms.allowance, streak.effect, terms.dispersion)
+        # Control may have had few requests at the checks when the canary was busy.
+        allowed_rate = max(allowed_rate, terms.allowance * (window.control_rate or 0.0))
+        bets = _bets_against_control(window, allowed_rate, terms.allowance, streak.effect, terms.dispersion)
         # Less will do here: what hits both cohorts cancels, and a harmless flag is well within the allowance.
         strength = bets / (CLEAR_NATS + penalty)
     if pooled < SUSPICIOUS_NATS:
@@ -192,14 +202,16 @@ def _streak_evidence(streak: Streak, penalty: float, terms: Terms) -> tuple[floa
     return max(bets, agreed), max(strength, agreed / needed)
 
 
-def _bets_against_control(window: Window, allowance: float, effect: float, dispersion: float) -> float:
+def _bets_against_control(
+    window: Window, allowed_rate: float, allowance: float, effect: float, dispersion: float
+) -> float:
     """Return the evidence across slices, but no more than the cohorts' totals can support.
 
     Every slice is held against the same estimate of control, so their number does not cancel its error. The
     smaller control is, the more its own bursts matter.
     """
     margin = allowance * (1 + math.sqrt(window.control_bad)) / window.control_requests
-    bets = likelihood.across_slices(window, window.allowed / window.requests + margin, effect)
+    bets = likelihood.across_slices(window, allowed_rate + margin, effect)
     if bets <= 0:
         return bets
     exposed = window.requests / (window.requests + window.control_requests)
@@ -239,4 +251,4 @@ def _has_stopped(streak: Streak) -> bool:
 
 def _hurt(tally: Tally, terms: Terms) -> float:
     anyway = tally.control_rate if tally.control_requests else terms.baseline.rate
-    return max(0.0, tally.bad - tally.requests * (anyway or 0.0))
+    return tally.bad - tally.requests * (anyway or 0.0)

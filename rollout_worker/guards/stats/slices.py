@@ -1,32 +1,45 @@
-"""Trouble that is confined to a few slices: is it the flag's doing, or were their users always like that?
+"""Trouble in some of the slices: is it the flag's doing, or were their users always like that?
 
 A slice holds the same users before and after they get the flag. So each slice whose canary is over the limit
 is also compared, both cohorts together, with its own past.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
 from rollout_worker.guards.stats import likelihood
 from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.constants import (
     AS_BAD,
     BREACH_NATS,
-    EFFECTS,
+    CLEAR_NATS,
     FEW_SLICES,
-    SLICE_DECAY_SECONDS,
+    ONSET_SECONDS,
+    SLICE_SILENCE_SECONDS,
     SUSPICIOUS_NATS,
+    WINDOW_BAD,
 )
-from rollout_worker.guards.stats.tally import Cohort
+from rollout_worker.guards.stats.tally import Cohort, Tally
 
 
 @dataclass(slots=True)
 class Suspect:
-    """Two CUSUMs for one slice. It is forgotten when the first falls to about zero."""
+    """A slice whose canary has been over the limit since `began`."""
 
-    over_limit_nats: float = 0.0
-    over_past_nats: float = 0.0
-    in_trouble: bool = False
+    began: float = 0.0
+    #: When it was last over the limit, and when last at half its own rate or more.
+    last_over: float = 0.0
+    last_as_bad: float = 0.0
+    #: Its canary's counts beside all of control's, and its canary's since `last_over`.
+    counts: Tally = field(default_factory=Tally)
+    calm: Tally = field(default_factory=Tally)
+    #: Its bad requests in both cohorts, and how many of them its past accounts for.
+    all_bad: float = 0.0
+    as_before: float = 0.0
+    #: Its canary's bad requests, which do not fade as the counts above do.
+    hurt: float = 0.0
+    finding: Literal["unclear", "as before", "in trouble"] = "unclear"
 
 
 def update(
@@ -36,48 +49,69 @@ def update(
     limit: float,
     baseline: Baseline,
     dispersion: float,
-    seconds: float,
-) -> None:
-    # An outage that control shares is no trouble of a slice.
-    allowed_rate = max(limit, AS_BAD * control.bad / control.requests if control.requests else 0.0)
+    now: float,
+) -> list[str]:
+    """Add one check. Return the slices that were in trouble, and have now shown that it is over."""
     for name, bad in canary.slice_bad.items():
-        if name not in suspects and bad > allowed_rate * canary.slice_requests[name]:
-            suspects[name] = Suspect()
-    if not suspects:
-        return
-    # Any of the slices could get there by chance.
-    threshold = BREACH_NATS + math.log(max(1, len(baseline.usual.slice_requests)))
-    gain = likelihood.over_allowed(1, 0, EFFECTS[1], dispersion)
-    cost = -likelihood.over_allowed(0, 1, EFFECTS[1], dispersion)
+        if name not in suspects and bad > limit * canary.slice_requests[name]:
+            suspects[name] = Suspect(now, now, now)
+    recovered = []
     for name, suspect in list(suspects.items()):
-        if requests := canary.slice_requests.get(name):
-            bad = canary.slice_bad.get(name, 0.0)
-            over_limit = suspect.over_limit_nats + gain * bad - cost * allowed_rate * requests
-            as_before = baseline.slice_rate(name) * (requests + control.slice_requests.get(name, 0.0))
-            over_past = suspect.over_past_nats + gain * (bad + control.slice_bad.get(name, 0.0))
-            over_past -= cost * as_before
-        else:
-            keep = math.exp(-seconds / SLICE_DECAY_SECONDS)
-            over_limit, over_past = suspect.over_limit_nats * keep, suspect.over_past_nats * keep
-        # Capped, so that trouble is over soon after it stops.
-        suspect.over_limit_nats = round(min(threshold, over_limit), 4)
-        suspect.over_past_nats = round(min(threshold, max(0.0, over_past)), 4)
-        needed = SUSPICIOUS_NATS if suspect.in_trouble else threshold
-        suspect.in_trouble = min(over_limit, over_past) >= needed
-        if suspect.over_limit_nats < gain / 2:
+        counts, calm = suspect.counts, suspect.calm
+        check = Tally(canary.slice_requests.get(name, 0.0), canary.slice_bad.get(name, 0.0))
+        check.control_requests, check.control_bad = control.requests, control.bad
+        calm.add(check)
+        if check.bad and check.bad * 2 >= (counts.rate or 0.0) * check.requests:
+            suspect.last_as_bad = now
+        suspect.all_bad += check.bad + control.slice_bad.get(name, 0.0)
+        suspect.as_before += baseline.slice_rate(name) * (
+            check.requests + control.slice_requests.get(name, 0)
+        )
+        if calm.bad > limit * calm.requests:
+            keep = math.exp(-calm.bad / WINDOW_BAD) if counts.bad > WINDOW_BAD else 1.0
+            counts.add(calm, keep)
+            suspect.all_bad, suspect.as_before = suspect.all_bad * keep, suspect.as_before * keep
+            suspect.hurt, suspect.last_over, suspect.calm = suspect.hurt + calm.bad, now, Tally()
+            _weigh(suspect, limit, len(baseline.usual.slice_requests), dispersion)
+        elif _has_ended(suspect, limit, dispersion, now):
+            recovered += [name] if suspect.finding == "in trouble" else []
             del suspects[name]
+    return recovered
 
 
-def in_trouble(suspects: dict[str, Suspect]) -> tuple[str, ...]:
-    """Return the slices that are over the limit, and worse than before they had the flag."""
-    return tuple(sorted([name for name, suspect in suspects.items() if suspect.in_trouble]))
+def _weigh(suspect: Suspect, limit: float, slice_count: int, dispersion: float) -> None:
+    counts = suspect.counts
+    over_limit = likelihood.worse_than_allowed(
+        counts.bad, limit * counts.requests, dispersion, counts.requests
+    )
+    if over_limit < SUSPICIOUS_NATS:
+        suspect.finding = "unclear"
+        return
+    over_past = likelihood.worse_than_allowed(suspect.all_bad, suspect.as_before, dispersion)
+    # Any of the slices could get there by chance.
+    needed = SUSPICIOUS_NATS if suspect.finding == "in trouble" else BREACH_NATS + math.log(slice_count or 1)
+    if over_past < SUSPICIOUS_NATS:
+        suspect.finding = "as before"
+    elif min(over_limit, over_past) >= needed and (
+        not counts.control_requests or likelihood.worse_than_control(counts, AS_BAD, dispersion) >= CLEAR_NATS
+    ):
+        suspect.finding = "in trouble"
+    else:
+        suspect.finding = "unclear"
 
 
-def as_bad_before(suspects: dict[str, Suspect], baseline: Baseline) -> list[str]:
-    """Return the slices that are over the limit but no worse than their past, if there are only a few."""
-    names = [
-        name
-        for name, suspect in suspects.items()
-        if suspect.over_past_nats < SUSPICIOUS_NATS <= suspect.over_limit_nats
-    ]
-    return names if len(names) <= math.ceil(FEW_SLICES * (len(baseline.usual.slice_requests) - 1)) else []
+def _has_ended(suspect: Suspect, limit: float, dispersion: float, now: float) -> bool:
+    counts, calm, calm_seconds = suspect.counts, suspect.calm, now - suspect.last_over
+    if counts.bad + calm.bad <= limit * (counts.requests + calm.requests):
+        return True
+    too_good = likelihood.surprise(calm.bad, (counts.rate or 0.0) * calm.requests) >= CLEAR_NATS * dispersion
+    return calm_seconds >= (ONSET_SECONDS / 2 if too_good else SLICE_SILENCE_SECONDS)
+
+
+def named(suspects: dict[str, Suspect], finding: str) -> list[str]:
+    return sorted([name for name, suspect in suspects.items() if suspect.finding == finding])
+
+
+def are_few(names: list[str], baseline: Baseline) -> bool:
+    """Return whether trouble in these slices may be put down to their users."""
+    return len(names) <= max(1, FEW_SLICES * baseline.slices_seen())

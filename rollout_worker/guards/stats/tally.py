@@ -53,6 +53,10 @@ class Cohort:
     slice_requests: dict[str, float] = field(default_factory=dict)
     slice_bad: dict[str, float] = field(default_factory=dict)
 
+    def scaled(self, weight: float) -> "Cohort":
+        """Return the totals, multiplied by `weight`."""
+        return Cohort(self.requests * weight, self.bad * weight, self.far * weight)
+
 
 @dataclass(slots=True)
 class Window(Tally):

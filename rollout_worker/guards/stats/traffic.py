@@ -24,7 +24,7 @@ def update_silence(
 ) -> Silence | None:
     """Add one interval. `step` and `step_seconds` are what the step had before it."""
     silence = silence or Silence()
-    per_control = _odds(percent)
+    per_control = odds_of(percent)
     control_before = step.control_requests - silence.control_requests
     share_is_known = step.requests > 0 and control_before > 0
     if share_is_known:
@@ -64,9 +64,9 @@ def is_quiet(silence: Silence | None) -> bool:
 
 def is_control_missing(step: Tally, percent: float) -> bool:
     """Return whether control has had no request in this step, though the canary's volume says it should."""
-    return not step.control_requests and 0 < QUIET_REQUESTS * _odds(percent) <= step.requests
+    return not step.control_requests and 0 < QUIET_REQUESTS * odds_of(percent) <= step.requests
 
 
-def _odds(percent: float) -> float:
+def odds_of(percent: float) -> float:
     """Return the canary's requests for each of control's, or 0 when there can be no control."""
     return percent / (100 - percent) if percent < 100 else 0.0

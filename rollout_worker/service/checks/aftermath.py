@@ -7,7 +7,7 @@ from rollout_worker.db import measurements
 from rollout_worker.db.measurements import Measurement
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine import recovery, transitions
-from rollout_worker.engine.progress import Decision, Point, Progress, Recovery, State
+from rollout_worker.engine.progress import Decision, Recovery, State
 from rollout_worker.engine.readings import add_readings
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.checks import reconcile
@@ -38,7 +38,7 @@ def follow_rollback(runtime: Runtime, rollout: Rollout, now: float, *, clock_jum
     elif now - progress.recovery.read_at > _TOO_LATE_SECONDS:
         decision = recovery.give_up(progress, progress.recovery, "no worker ran in the hour after it")
     else:
-        decision, measured = _watch_service(runtime, rollout, progress.recovery, now)
+        rollout, decision, measured = _watch_service(runtime, rollout, progress.recovery, now)
     with runtime.database.change() as change:
         if saved := record(change, rollout, decision):
             measurements.add(change.connection, rollout.id, measured)
@@ -66,8 +66,11 @@ def _undo_late_write(runtime: Runtime, rollout: Rollout, now: float) -> Decision
 
 def _watch_service(
     runtime: Runtime, rollout: Rollout, seen: Recovery, now: float
-) -> tuple[Decision, list[Measurement]]:
-    """Read the intervals since the last check, and decide whether the service has recovered."""
+) -> tuple[Rollout, Decision, list[Measurement]]:
+    """Read the intervals since the last check, and decide whether the service has recovered.
+
+    The rollout comes back with the harm that those intervals add to its breaches.
+    """
     schedule, progress = rollout.schedule, rollout.progress
     interval = min(max(schedule.check_every, _SHORTEST_INTERVAL_SECONDS), _LONGEST_INTERVAL_SECONDS)
     decision, measured = Decision(progress), list[Measurement]()
@@ -75,40 +78,29 @@ def _watch_service(
         if decision.events or seen.read_at + interval > now:
             break
         try:
-            seen, points, failed = _read(runtime, rollout, seen, seen.read_at + interval)
+            rollout, seen, points, failed = _read(runtime, rollout, seen, seen.read_at + interval)
         except Exception as error:
             log.exception("%s: reading the service after its rollback failed", rollout.flag)
-            return recovery.give_up(progress, seen, reconcile.describe_fault(error)), measured
+            return rollout, recovery.give_up(progress, seen, reconcile.describe_fault(error)), measured
         measured += points
         decision = recovery.conclude(schedule, progress, rollout.verdicts, seen)
         if failed:  # a Prometheus that hangs must not keep the next look at the store waiting
             break
-    return decision, measured
+    return rollout, decision, measured
 
 
 def _read(
     runtime: Runtime, rollout: Rollout, seen: Recovery, at: float
-) -> tuple[Recovery, list[Measurement], bool]:
-    """Read the whole service up to `at`. Also return the measurements, and whether a query failed."""
+) -> tuple[Rollout, Recovery, list[Measurement], bool]:
+    """Read the service up to `at`. Also return the whole service's measurements, and if a query failed."""
     schedule, progress = rollout.schedule, rollout.progress
-    whole_service = Progress(
-        state=progress.state,
-        percent=progress.percent,
-        confirmed=progress.confirmed,
-        since=progress.retreated_at or seen.read_at,
-        read_through=seen.read_through,
-        reader_state=seen.reader_state,
-        baselines={guard.name: progress.baselines.get(guard.name, {}) for guard in schedule.guards},
+    to_read = recovery.progress_to_read(schedule, progress, seen)
+    readings = runtime.reader().read_all(schedule, to_read, at)
+    whole_service = {name: recovery.of_whole_service(each) for name, each in readings.items()}
+    _, verdicts = add_readings(schedule, replace(to_read, begun=False), whole_service)
+    return (
+        replace(rollout, verdicts=recovery.with_harm(schedule, progress, rollout.verdicts, readings)),
+        recovery.add_readings(schedule, progress, seen, readings, at),
+        measurements_of(schedule, whole_service, verdicts, at),
+        any(each.problem and each.problem[0] == "error" for each in readings.values()),
     )
-    readings = runtime.reader().read_all(schedule, whole_service, at)
-    updated, verdicts = add_readings(schedule, whole_service, readings)
-    failed = {name for name, each in readings.items() if each.problem and each.problem[0] == "error"}
-    measured = measurements_of(schedule, readings, verdicts, at)
-    points = dict(seen.points)
-    for each in measured:
-        if each.canary is not None and each.guard not in failed:
-            points[each.guard] = (*points.get(each.guard, ()), Point(at, each.canary, each.canary_weight))
-    read = replace(
-        seen, read_at=at, points=points, read_through=updated.read_through, reader_state=updated.reader_state
-    )
-    return read, measured, bool(failed)

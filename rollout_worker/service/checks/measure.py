@@ -6,7 +6,7 @@ Verdicts speak of the whole step, which would flatten a spike.
 from collections.abc import Mapping, Sequence
 
 from rollout_worker.db.measurements import Measurement
-from rollout_worker.guards import histogram
+from rollout_worker.guards.judge import value_of
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import ErrorRateGuard, LatencyGuard, QueryGuard
@@ -36,10 +36,6 @@ def measurements_of(
 def _value_and_weight(
     guard: ErrorRateGuard | LatencyGuard, counts: Counts | None
 ) -> tuple[float | None, float]:
-    if counts is None or not counts.requests:
+    if counts is None or (value := value_of(guard, counts)) is None:
         return None, 0.0
-    if isinstance(guard, ErrorRateGuard):
-        return min(1.0, counts.errors / counts.requests), counts.requests
-    bounds = [bound for bound, _ in counts.buckets if bound > 0]
-    value = histogram.quantile(histogram.read(counts, bounds), bounds, 1 - guard.quantile) if bounds else None
-    return (None, 0.0) if value is None else (value, counts.requests)
+    return value, counts.requests

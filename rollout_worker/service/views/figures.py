@@ -27,6 +27,8 @@ def say_figure(schedule: Schedule, guard: Guard, verdict: Verdict) -> str:
     if isinstance(guard, QueryGuard):
         verb = "fell to" if verdict.value < verdict.limit else "reached"
         return f"{subject} {verb} {value}; the limit is {limit}."
+    if verdict.unit == "seconds" and verdict.value == verdict.limit:  # no higher bound was read
+        value = f"more than {value}"
     if verdict.control is not None:
         if guard.max_increase is not None and verdict.value < verdict.limit:
             limit = f"{say_value(guard.max_increase, 'ratio')} worse than with it off"

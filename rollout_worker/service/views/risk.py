@@ -3,9 +3,10 @@
 from typing import Literal, get_args
 
 from rollout_worker.db.rollouts import Rollout
+from rollout_worker.engine.blame import is_over_limit
 from rollout_worker.engine.progress import Progress, State
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import Guard, QueryGuard
+from rollout_worker.schedule.guards import Guard
 
 #: The worst first.
 Risk = Literal[
@@ -62,9 +63,7 @@ def over_limit(rollout: Rollout) -> list[tuple[Guard, Verdict]]:
     found = [
         (guards[verdict.name], verdict)
         for verdict in rollout.verdicts
-        if verdict.verdict == "breached"
-        or verdict.slices
-        or _is_suspect(guards[verdict.name], verdict, rollout.schedule.min_requests)
+        if is_over_limit(rollout.schedule, guards[verdict.name], verdict)
     ]
     return sorted(found, key=lambda pair: (pair[1].verdict != "breached", pair[0].on_breach != "rollback"))
 
@@ -78,12 +77,3 @@ def blind_guards(rollout: Rollout) -> list[Verdict]:
         if verdict.verdict == "error"
         or (verdict.verdict == "no_data" and not (just_begun and verdict.counts.get("requests") == 0))
     ]
-
-
-def _is_suspect(guard: Guard, verdict: Verdict, min_requests: int) -> bool:
-    if verdict.verdict != "undecided" or verdict.value is None:
-        return False
-    above = guard.max is not None and verdict.value > guard.max
-    if isinstance(guard, QueryGuard):
-        return above or (guard.min is not None and verdict.value < guard.min)
-    return above and verdict.counts.get("requests", 0) >= min_requests

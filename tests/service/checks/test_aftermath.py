@@ -62,6 +62,27 @@ def test_a_fault_that_outlives_the_rollback_is_said_to_lie_elsewhere(world, perc
     assert f"errors at {still_failing:.1%}" in reason
 
 
+@pytest.mark.parametrize("fault", ["failing", "slow"])
+def test_an_application_that_never_gets_the_rollback_has_not_recovered(world, fault):
+    rolled_back(world, fault, percent=2)
+    world.exposure = lambda: 2
+    world.wait(630)
+    action, reason = finding(world)
+    assert (action, "users still have the feature" in reason) == ("not_recovered", True)
+    assert world.rollout().progress.recovery.still_on
+
+
+def test_the_harm_is_brought_up_to_date_once_the_metrics_are_in(world):
+    rolled_back(world)
+    world.exposure = lambda: 25
+    world.wait(15)
+    world.exposure = world.percent
+    world.wait(315)
+    failed = world.service.counters[series("requests_total", code="500", job="checkout", cohort="on")]
+    assert world.rollout().verdicts[0].counts["hurt"] == pytest.approx(failed, rel=0.05)
+    assert finding(world)[0] == "recovered"
+
+
 def test_a_service_that_goes_silent_is_not_said_to_have_recovered(world):
     rolled_back(world)
     world.wait(60)

@@ -1,0 +1,91 @@
+"""The rule that no statistics can veto: far over `max` for `rollback_after`, while control is not.
+
+Far over is twice the limit. A check that is not far over adds no time until later ones make up for it, and a
+gap between bad requests adds at most a twelfth of `rollback_after`.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from rollout_worker.guards.stats.tally import Tally
+
+#: A rollback takes this many bad requests.
+ENOUGH_BAD = 20.0
+#: A lull ends a spell once it is this many bad requests short of far over.
+_LULL_SHORTFALL = 8.0
+#: Control is not as bad, though over the limit, if the canary is this many times worse.
+_FAR_WORSE = 5.0
+
+
+@dataclass(slots=True)
+class Span(Tally):
+    seconds: float = 0.0
+
+    def extend(self, counts: Tally, seconds: float) -> None:
+        self.add(counts)
+        self.seconds += seconds
+
+
+@dataclass(slots=True)
+class Spell:
+    """A time during which the canary has been far over its limit."""
+
+    began: float
+    #: When the canary last had a bad request, and when it was last far over.
+    last_bad: float
+    last_far_over: float
+    #: The latest parts of it, each far over: enough to cover `rollback_after` and ENOUGH_BAD.
+    spans: list[Span] = field(default_factory=list)
+    #: The checks since it was last far over.
+    lull: Span = field(default_factory=Span)
+    #: All its bad requests, less those that control's rate explains.
+    hurt: float = 0.0
+
+    def seconds_left(self, rollback_after: float) -> float:
+        """Return how much longer it must go on at this rate to be a breach."""
+        seen = total(self.spans)
+        return max(0.0, rollback_after - seen.seconds, (ENOUGH_BAD / seen.bad - 1) * seen.seconds)
+
+    def is_shared(self, limit: float) -> bool:
+        seen = total(self.spans)
+        return (seen.control_rate or 0.0) > max(limit, (seen.rate or 0.0) / _FAR_WORSE)
+
+
+def far_over(limit: float) -> float:
+    """Return the share of bad requests that is far over a limit: twice it, if that is not near 100%."""
+    return min(2 * limit, 1 - (1 - limit) / 5)
+
+
+def follow(
+    spell: Spell | None, check: Tally, start: float, end: float, limit: float, rollback_after: float
+) -> Spell | None:
+    """Add one check's counts. Return the spell that stands after it, if any."""
+    far, part = far_over(limit), rollback_after / 12
+    if rollback_after == math.inf or not (spell or check.bad >= far * check.requests > 0):
+        return None
+    # One burst, seen after a silence or in a long backlog, must not stand for all that time.
+    reach = min(max(part, end - start), rollback_after / 2)
+    spell = spell or Spell(max(start, end - reach), start, end)
+    spans, lull = spell.spans, spell.lull
+    lull.extend(check, min(end - spell.last_bad, reach) if check.bad else 0.0)
+    spell.last_bad = end if check.bad else spell.last_bad
+    if not check.bad or lull.bad < far * lull.requests:
+        whole, shortfall = total([*spans, lull]), far * lull.requests - lull.bad
+        has_ended = end - spell.last_far_over >= rollback_after / 4 and shortfall >= _LULL_SHORTFALL
+        return None if has_ended or whole.bad <= limit * whole.requests else spell
+
+    if not spans or spans[-1].seconds >= part:
+        spans.append(Span())
+    spans[-1].extend(lull, lull.seconds)
+    spell.hurt += lull.bad - lull.requests * (lull.control_rate or 0.0)
+    spell.lull, spell.last_far_over = Span(), end
+    while (later := total(spans[1:])).seconds >= rollback_after and later.bad >= ENOUGH_BAD:
+        del spans[0]
+    return spell
+
+
+def total(spans: list[Span]) -> Span:
+    whole = Span()
+    for span in spans:
+        whole.extend(span, span.seconds)
+    return whole

@@ -1,0 +1,109 @@
+"""When a breach rolls back, and what a rollout that holds says of that."""
+
+from dataclasses import replace
+from decimal import Decimal
+
+import pytest
+
+from rollout_worker.engine import transitions
+from rollout_worker.engine.blame import say_outlook
+from rollout_worker.engine.progress import State
+from rollout_worker.engine.run import Run
+from rollout_worker.guards.reading import Counts, Reading
+from rollout_worker.units import say_time
+from tests.engine.checks import at, found, pending, plan
+from tests.guards.watch import history, sliced
+from tests.support.service import errors_guard, query_guard, steps
+
+FINE, DOWN = sliced([Counts(500, 1)] * 16), sliced([Counts(500, 25)] * 16)
+ONE_SLICE = sliced([Counts(500, 250)] + [Counts(500, 1)] * 15)
+
+
+def play(run, canary, control, minutes, past=None):
+    """Check each minute. Return the minute of the rollback, if there is one."""
+    for _ in range(minutes):
+        start = run.progress.checked_at or 0
+        compared = control if run.compares else None
+        run.check(
+            {"errors": Reading(start=start, end=start + 60, canary=canary, control=compared, history=past)},
+            start + 60,
+        )
+        past = None
+        if run.progress.state == State.ROLLED_BACK:
+            return run.progress.retreated_at / 60
+    return None
+
+
+def stepped(**fields):
+    """A rollout that took its step to 50% at minute 1."""
+    run = Run(plan(steps=steps("1d", 50, 100), check_every="1m", **fields), 0)
+    play(run, FINE, FINE, 1)
+    return run
+
+
+def alerts(run):
+    return [happened.event.reason for happened in run.events if "breach" in happened.event.action]
+
+
+@pytest.mark.parametrize(
+    ("after", "fields", "lasts"),
+    [
+        (5, {}, 5),
+        (5, {"on_shared_breach": "hold", "rollback_after": "never"}, 5),
+        (30, {}, 60),
+        (119, {"rollback_after": "20m"}, 20),
+        (121, {}, None),
+        (30, {"on_shared_breach": "hold"}, None),
+        (30, {"rollback_after": "never"}, None),
+    ],
+    ids=str,
+)
+def test_a_shared_breach_rolls_back_when_its_alert_says_it_will(after, fields, lasts):
+    run = stepped(**fields)
+    play(run, FINE, FINE, after)
+    minute = lasts and 1 + after + lasts
+    assert play(run, DOWN, DOWN, 200) == minute
+    said = f"rolls back by about {say_time(minute * 60)}" if lasts else "will not roll back by itself"
+    assert said in alerts(run)[0]
+
+
+def test_trouble_in_one_slice_rolls_back_when_its_alert_says_it_will():
+    run = stepped()
+    assert play(run, ONE_SLICE, FINE, 200) == 61
+    assert alerts(run)[0].endswith(f"If this goes on, it rolls back by about {say_time(61 * 60)}")
+
+
+def test_trouble_that_leaves_the_canary_within_twice_its_limit_says_that_it_will_not_roll_back():
+    run = stepped()
+    assert play(run, sliced([Counts(500, 100)] + [Counts(500, 1)] * 15), FINE, 200) is None
+    assert "It will not roll back by itself unless" in alerts(run)[0]
+
+
+@pytest.mark.parametrize("limit", ["1%", "5%"])
+@pytest.mark.parametrize("slices", [1, 16])
+def test_a_flag_that_was_failing_for_hours_before_the_rollout_is_rolled_back(limit, slices):
+    def cohort(requests, errors):
+        return sliced([Counts(requests / 16, errors / 16)] * 16) if slices > 1 else Counts(requests, errors)
+
+    run = Run(plan(guards=[errors_guard(max=limit)]), 0)
+    run.progress = transitions.start(Decimal(10), 0, "oncall", "").progress
+    assert play(run, cohort(320, 96), cohort(2880, 0), 2, past=history([cohort(3200, 96)] * 600))
+
+
+@pytest.mark.parametrize(
+    ("schedule", "progress", "said"),
+    [
+        (plan(guards=[errors_guard(on_breach="notify")]), at(5), "this guard has on_breach: notify"),
+        (plan(cohorts=None), pending(10), "the trouble is older than the rollout"),
+        (plan(), pending(10), "while control is as bad"),
+    ],
+)
+def test_a_breach_that_is_left_to_a_person_says_why(schedule, progress, said):
+    outlook = say_outlook(schedule, progress, schedule.guards[0], found(60, "breached", shared=True))
+    assert outlook.startswith("It will not roll back by itself") and said in outlook
+
+
+def test_a_query_guard_rolls_back_at_the_end_of_its_for():
+    schedule = plan(guards=[query_guard("depth", max=1, **{"for": "5m"})])
+    verdict = replace(found(160, "undecided"), breach_at=400)
+    assert say_outlook(schedule, at(5), schedule.guards[0], verdict).endswith(say_time(400))

@@ -1,0 +1,64 @@
+"""Requests that hang reach no counter, so they show only as a canary that is short of its share."""
+
+import numpy as np
+import pytest
+
+from rollout_worker.guards.reading import Counts
+from tests.guards.watch import Watch, error_guard, outcomes, sliced
+
+
+class Service:
+    """Users with Zipf traffic, each in one slice and one cohort."""
+
+    def __init__(self, percent, users=20_000, zipf=0.6, per_minute=6000, seed=1, slices=True):
+        self.luck, self.slices = np.random.default_rng(seed), slices
+        share = np.arange(1, users + 1) ** -zipf
+        place = (self.luck.random(users) * 100 >= percent) * 16 + self.luck.integers(16, size=users)
+        self.expected = np.bincount(place, share / share.sum() * per_minute, 32).reshape(2, 16)
+        self.watch = Watch(error_guard(), percent=percent)
+
+    def verdicts(self, minutes, lost=0.0, busy=1.0):
+        def cohort(requests):
+            return sliced([Counts(each) for each in requests]) if self.slices else Counts(sum(requests))
+
+        served = self.luck.poisson(self.expected * [[1 - lost], [1]] * busy, (minutes, 2, 16)).tolist()
+        return [self.watch.check(cohort(canary), cohort(control)) for canary, control in served]
+
+
+@pytest.mark.parametrize("lost", [0.5, 0.6, 0.9, 0.97])
+@pytest.mark.parametrize("percent", [5, 25, 50, 95])
+@pytest.mark.parametrize("healthy_minutes", [0, 30])
+def test_a_canary_that_loses_requests_is_blind_until_they_come_back(lost, percent, healthy_minutes):
+    service = Service(percent)
+    service.verdicts(healthy_minutes)
+    verdicts = service.verdicts(40, lost)
+    assert (outcomes(verdicts[15:]), "crash before" in verdicts[-1].reason) == ({"no_data"}, True)
+    assert service.verdicts(15)[-1].verdict == "healthy"
+
+
+@pytest.mark.parametrize(("lost", "healthy_minutes"), [(0.9, 0), (0.97, 0), (0.7, 30)])
+def test_without_slices_it_takes_a_larger_loss(lost, healthy_minutes):
+    service = Service(25, slices=False)
+    service.verdicts(healthy_minutes)
+    assert outcomes(service.verdicts(30, lost)[10:]) == {"no_data"}
+
+
+def test_a_canary_that_had_more_than_its_share_is_held_to_its_own_past():
+    service = Service(5)
+    service.expected[0] *= 3
+    service.verdicts(30)
+    assert service.verdicts(15, lost=0.6)[-1].verdict == "no_data"
+
+
+@pytest.mark.parametrize("percent", [5, 50, 95])
+def test_a_canary_a_fifth_quieter_is_healthy_as_is_a_quiet_night(percent):
+    service = Service(percent)
+    assert outcomes(service.verdicts(60, lost=0.2)[1:] + service.verdicts(60, 0.2, busy=0.1)) == {"healthy"}
+
+
+@pytest.mark.parametrize("users", [200, 2000])
+@pytest.mark.parametrize("percent", [1, 5, 25, 50])
+def test_few_and_unequal_users_are_no_loss(users, percent):
+    for seed in range(10):
+        service = Service(percent, users, zipf=1.0, per_minute=60_000, seed=seed)
+        assert not any("its share" in verdict.reason for verdict in service.verdicts(8))
