@@ -21,7 +21,7 @@ PACKAGES = {
     "@openfeature/web-sdk": "web-sdk/dist/esm/index.js",
     "@openfeature/core": "core/dist/esm/index.js",
     "@openfeature/ofrep-web-provider": "ofrep-web-provider/index.esm.js",
-    "@openfeature/ofrep-core": "ofrep-web-provider/node_modules/@openfeature/ofrep-core/index.esm.js",
+    "@openfeature/ofrep-core": "ofrep-core/index.esm.js",
 }
 START = """async ([baseUrl, token]) => {
     const { OpenFeature } = await import("@openfeature/web-sdk");
@@ -35,9 +35,7 @@ START = """async ([baseUrl, token]) => {
 def test_the_web_provider_on_its_defaults_follows_a_kill_even_one_made_while_the_server_was_down(new_world):
     with Site() as site, sync_playwright() as playwright:
         for number, path in enumerate(PACKAGES.values()):
-            nested = MODULES / "@openfeature" / path
-            hoisted = MODULES / path.rpartition("node_modules/")[2]
-            shutil.copy(nested if nested.exists() else hoisted, site.folder / f"{number}.js")
+            shutil.copy(MODULES / "@openfeature" / path, site.folder / f"{number}.js")
         imports = json.dumps({"imports": {name: f"/{number}.js" for number, name in enumerate(PACKAGES)}})
         (site.folder / "index.html").write_text(f'<script type="importmap">{imports}</script>')
         world, port = new_world(tokens=TOKENS, ofrep_origins=site.url), free_port()
