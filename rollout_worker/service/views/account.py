@@ -11,6 +11,7 @@ from sqlalchemy import Connection
 
 from rollout_worker.db import flag_reads, flags, rollouts
 from rollout_worker.db.rollouts import Rollout
+from rollout_worker.engine.blame import say_outlook
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.transitions import next_step
 from rollout_worker.evaluator.flag import Flag
@@ -118,7 +119,9 @@ def as_sentence(text: str) -> str:
 
 def _rolled_back(rollout: Rollout) -> Account:
     progress = rollout.progress
-    if progress.recovery and progress.recovery.outcome == "not_recovered":
+    if progress.recovery and progress.recovery.still_on:
+        step = NextStep("Find out which applications or users still have the feature, and take it from them")
+    elif progress.recovery and progress.recovery.outcome == "not_recovered":
         step = NextStep("Look for another cause, since taking the flag back did not help")
     elif progress.switched_off_at is not None:
         step = NextStep(
@@ -146,11 +149,12 @@ def _over_limit(rollout: Rollout) -> Account:
     why = say_figure(rollout.schedule, guard, verdict)
     step = NextStep("Roll back, unless you know why", "rollback")
     if f"shared_breach {guard.name}" in rollout.progress.announced and verdict.shared:
-        why += " The flag is probably not the cause."
-        step = NextStep("Look for an outage elsewhere. The rollout holds while it lasts")
+        why += " The flag may not be the cause."
+        step = NextStep("Look for an outage elsewhere")
     elif verdict.verdict != "breached" and not verdict.slices:
         why += " That is not yet a breach."
         step = NextStep("The guard is still deciding. To stop now", "rollback")
+    why += f" {say_outlook(rollout.schedule, rollout.progress, guard, verdict)}."
     paused = " and paused" if rollout.progress.state == State.PAUSED else ""
     return Account(
         what=f"Over the limit{paused} at {rollout.progress.confirmed}%",
@@ -284,6 +288,8 @@ def _exposure_after_rollback(rollout: Rollout, users: str, keepers: str, there: 
         left = f"The flag is switched off{there}, but switching it on would bring back {held}%"
     elif progress.confirmed or keepers:
         left = f"The store confirmed that the feature is on for {progress.confirmed}% of {users}"
+    elif progress.recovery and progress.recovery.still_on:
+        left = f"The store confirmed the rollback{there}, but requests are still served with the feature"
     elif there:
         left = f"The store confirmed that the feature is off{there}"
     else:

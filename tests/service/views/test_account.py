@@ -138,7 +138,8 @@ def test_who_has_the_feature_follows_the_flag_and_not_only_the_rollout(world):
     flags.set_flag(world.runtime, FLAG, "deployer", percent=Decimal(40))
     assert "on for 40% of users now" in account(world)["exposure"]
     flags.kill(world.runtime, FLAG, "oncall")
-    assert "killed" in account(world)["exposure"] and "kill" not in account(world)["next"]["command"]
+    assert "killed" in account(world)["exposure"]
+    assert account(world)["next"]["command"] is None  # a retry would be refused while it is killed
 
 
 def test_the_next_command_is_safe_to_paste(world):
@@ -184,4 +185,5 @@ def test_an_outage_that_control_shares_is_not_blamed_on_the_flag(world):
     world.wait(900)
     world.service.failing |= {"on": 0.2, "off": 0.2}
     world.wait(180)
-    assert world.status()["risk"] == "over_limit" and "probably not the cause" in account(world)["why"]
+    assert world.status()["risk"] == "over_limit" and "may not be the cause" in account(world)["why"]
+    assert "rolls back by about" in account(world)["why"]
