@@ -39,9 +39,9 @@ def describe(
     if evidence.compared:
         counts |= {"control_requests": step.control_requests, f"control_{figures.bad_name}": step.control_bad}
     if breach:
-        counts["hurt"] = float(round(max(0.0, breach.hurt)))
+        counts["hurt"] = float(round(max(0.0, breach.hurt, evidence.hurt)))
+    usual = (evidence.step.recent.control_rate if evidence.compared else evidence.baseline.rate) or 0.0
     if breach and conclusion.against == "history":
-        usual = evidence.baseline.rate or 0.0
         rise = max(0.0, (breach.window.rate or 0.0) - usual)
         counts["exposed_rate"] = min(1.0, usual + rise * 100 / (exposure.percent or 100))
 
@@ -70,7 +70,7 @@ def describe(
         began=breach.began if breach else None,
         last_seen=(evidence.last_over or breach.began) if breach and conclusion.shared else None,
         slices=conclusion.slices,
-        usual_share=(breach.window.control_rate or evidence.baseline.rate or 0.0) if breach else 0.0,
+        usual_share=usual if breach else 0.0,
         breach_at=conclusion.breach_at,
         mounting=evidence.is_mounting,
     )

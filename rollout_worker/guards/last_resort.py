@@ -7,7 +7,7 @@ gap between bad requests adds at most a twelfth of `rollback_after`.
 import math
 from dataclasses import dataclass, field
 
-from rollout_worker.guards.stats.tally import Tally
+from rollout_worker.guards.stats.tally import Tally, Window
 
 #: A rollback takes this many bad requests.
 ENOUGH_BAD = 20.0
@@ -36,8 +36,9 @@ class Spell:
     last_far_over: float
     #: The latest parts of it, each far over: enough to cover `rollback_after` and ENOUGH_BAD.
     spans: list[Span] = field(default_factory=list)
-    #: The checks since it was last far over.
+    #: The checks since it was last far over, and how many bad requests they are short of that.
     lull: Span = field(default_factory=Span)
+    shortfall: float = 0.0
     #: All its bad requests, less those that control's rate explains.
     hurt: float = 0.0
 
@@ -57,11 +58,11 @@ def far_over(limit: float) -> float:
 
 
 def follow(
-    spell: Spell | None, check: Tally, start: float, end: float, limit: float, rollback_after: float
+    spell: Spell | None, check: Window, start: float, end: float, limit: float, rollback_after: float
 ) -> Spell | None:
     """Add one check's counts. Return the spell that stands after it, if any."""
     far, part = far_over(limit), rollback_after / 12
-    if rollback_after == math.inf or not (spell or check.bad >= far * check.requests > 0):
+    if rollback_after == math.inf or not (spell or check.bad + check.far >= far * check.requests > 0):
         return None
     # One burst, seen after a silence or in a long backlog, must not stand for all that time.
     reach = min(max(part, end - start), rollback_after / 2)
@@ -69,16 +70,18 @@ def follow(
     spans, lull = spell.spans, spell.lull
     lull.extend(check, min(end - spell.last_bad, reach) if check.bad else 0.0)
     spell.last_bad = end if check.bad else spell.last_bad
-    if not check.bad or lull.bad < far * lull.requests:
-        whole, shortfall = total([*spans, lull]), far * lull.requests - lull.bad
-        has_ended = end - spell.last_far_over >= rollback_after / 4 and shortfall >= _LULL_SHORTFALL
+    # A request that took twice a latency limit counts double, so a quantile at twice its limit is far over.
+    spell.shortfall += far * check.requests - check.bad - check.far
+    if not check.bad or spell.shortfall > 1e-9:
+        whole = total([*spans, lull])
+        has_ended = end - spell.last_far_over >= rollback_after / 4 and spell.shortfall >= _LULL_SHORTFALL
         return None if has_ended or whole.bad <= limit * whole.requests else spell
 
     if not spans or spans[-1].seconds >= part:
         spans.append(Span())
     spans[-1].extend(lull, lull.seconds)
     spell.hurt += lull.bad - lull.requests * (lull.control_rate or 0.0)
-    spell.lull, spell.last_far_over = Span(), end
+    spell.lull, spell.shortfall, spell.last_far_over = Span(), 0.0, end
     while (later := total(spans[1:])).seconds >= rollback_after and later.bad >= ENOUGH_BAD:
         del spans[0]
     return spell

@@ -48,6 +48,13 @@ def test_it_holds_for_latency_and_for_a_high_limit():
     assert minutes_until_blamed(Watch(error_guard(max="70%")), nearly_all) == 60
 
 
+@pytest.mark.parametrize(("seconds", "minutes"), [(1.5, 60), (0.6, None)])
+def test_a_quantile_at_twice_its_limit_is_far_over_however_few_requests_make_it_so(seconds, minutes):
+    fast = timed({0.1: 500})
+    canary = sliced([timed({seconds: 500})] + [fast] * 15)
+    assert minutes_until_blamed(Watch(latency_guard()), canary, sliced([fast] * 16), most=90) == minutes
+
+
 def test_short_breaks_do_not_restart_its_time_and_long_ones_do():
     def failing_in(minutes, of):
         return lambda minute: ONE_SLICE if minute % of < minutes else FINE

@@ -82,6 +82,11 @@ class Evidence:
         return self.baseline.dispersion.estimate(self.largest_burst)
 
     @property
+    def hurt(self) -> float:
+        """The most requests that any trouble with the limit which still stands has hurt, proven or not."""
+        return max([0.0, *(each.hurt for each in (*self.over_limit.streaks, self.spell) if each)])
+
+    @property
     def is_mounting(self) -> bool:
         """Whether evidence of a breach is building, so that the next check may well decide."""
         return any(test.is_suspicious for test in (self.over_limit, self.over_control, self.over_history))

@@ -100,7 +100,11 @@ def _agree(slices: list[tuple[float, float]], z: float) -> bool:
 
     A slice with none has no vote, since it may have nobody in the canary.
     """
-    votes = [1 if requests < SHORT_IN_SLICE * due else -1 for requests, due in slices if requests and requests + due >= 3]
+    votes = [
+        1 if requests < SHORT_IN_SLICE * due else -1
+        for requests, due in slices
+        if requests and requests + due >= 3
+    ]
     return bool(votes) and sum(votes) >= z * math.sqrt(len(votes))
 
 

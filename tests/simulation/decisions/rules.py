@@ -1,0 +1,201 @@
+"""What must hold of a run. Each rule yields a sentence for each way in which the run breaks it.
+
+A guard with no cohorts can only see the whole service, so for it "the flag's users" are all users.
+A `--replace` or a jump of the clock sets the evidence aside, so counts and times begin again there.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.decisions.service import TICKS_PER_MINUTE
+from tests.simulation.decisions.play import Play
+
+#: Of the harmless flags that no excuse below covers, this share may be rolled back.
+MOST_FALSE = 0.005
+_TOLD = ("stalled", "breached", "shared_breach", "slice_breach")
+
+
+def no_failing_flag_goes_on(play):
+    """A step is not passed while the flag keeps its users at twice `max`, once that has cost 50 requests."""
+    cost = _cost(play, times=2)
+    for check in play.checks:
+        if cost[check.read] >= 50 and any(each.action in ("advanced", "completed") for each in check.events):
+            yield f"it went on at minute {_minute(check.tick)}, after {cost[check.read]:.0f} bad requests"
+    if _hangs_in_sight(play) and play.run.progress.state == "completed":
+        yield "it completed, though most of the canary's requests hang"
+
+
+def off_in_time(play):
+    """At three times `max`, with control within it: off `rollback_after` and two checks after 30 requests."""
+    world, truth = play.world, play.truth[: play.ended]
+    if not world.fault or (not world.fault_step and not world.plan.cohorts):
+        return
+    limit = world.plan.bad_share_limit
+    has_control = world.plan.cohorts & (truth["percent"] < 100)
+    holds = (
+        truth["faulty"] & (truth["flag_rate"] >= 3 * limit) & ~(has_control & (truth["control_rate"] > limit))
+    )
+    bad = _running(truth["bad"] * truth["seen"], holds, play.fresh_starts)
+    # Time in which no worker ran, or no metrics came, is added.
+    watched = np.ones(len(truth))
+    for event in world.events:
+        if event.what in ("worker away", "metrics late", "metrics lost"):
+            watched[event.covers(np.arange(len(truth)) / TICKS_PER_MINUTE)] = 0
+    waited = _running(watched, bad[1:] >= 30, play.fresh_starts).max()
+    if waited > (world.rollback_after + 2 * world.check_minutes) * TICKS_PER_MINUTE + world.lateness:
+        yield f"it was still on {_minute(waited)} minutes after its 30th bad request"
+
+
+def history_is_no_excuse(play, engine):
+    """With trouble in the history, that takes at most twice as long as without, or five minutes more."""
+    world = play.world
+    present = tuple(each for each in world.troubles if each.minute + each.minutes > 0)
+    if not world.has_history or present == world.troubles or _cost(play, times=3).max() <= 0:
+        return
+    clean = Play(replace(world, troubles=present), engine, play.service.users)
+    ours, theirs = (each.truth["faulty"][: each.ended].sum() for each in (play, clean))
+    was_caught = clean.run.progress.state == "rolled_back" and _cost(clean, times=3)[clean.ended] > 0
+    if (
+        was_caught
+        and ours > max(2 * theirs, theirs + 5 * TICKS_PER_MINUTE)
+        and _cost(play, times=3).max() >= 30
+    ):
+        yield f"it took {_minute(ours)} minutes, and {_minute(theirs)} with a clean history"
+
+
+def healthy_flags_ship(play):
+    """A harmless flag completes, or a person has been told why not. Late samples add at most 10%."""
+    world, progress = play.world, play.run.progress
+    if world.fault:
+        return
+    is_serving = progress.state == "paused" or "hold at" in (play.run.waiting_for or "")
+    is_new = (
+        progress.stuck_since and progress.checked_at - progress.stuck_since < play.run.schedule.stall_after
+    )
+    if progress.state.guarded and not (
+        is_serving or is_new or any(each.startswith(_TOLD) for each in progress.announced)
+    ):
+        yield f"nobody was told that it waits for {play.run.waiting_for}"
+    if not world.events and not world.troubles and progress.state == "completed" and _never_doubted(play):
+        ramp = play.run.schedule.ramp
+        # A step waits for the first check after its hold, however early the samples are.
+        scheduled = sum(step.hold for step in ramp) / 60
+        if _minute(play.ended - play.steps[0]) > 1.1 * scheduled + len(ramp) * world.check_minutes:
+            yield f"it took {_minute(play.ended)} minutes of a scheduled {scheduled:g}"
+
+
+def false_rollback(play):
+    """For a harmless flag that was rolled back, return its excuse, or "none". Otherwise return None."""
+    world, truth = play.world, play.truth[: play.ended]
+    if world.fault or play.run.progress.state != "rolled_back":
+        return None
+    limit, after = world.plan.bad_share_limit, world.rollback_after * TICKS_PER_MINUTE
+    recent = truth[-10 * TICKS_PER_MINUTE :]
+    for trouble in world.troubles:
+        began, ended = (
+            trouble.minute * TICKS_PER_MINUTE,
+            (trouble.minute + trouble.minutes) * TICKS_PER_MINUTE,
+        )
+        if not began <= play.ended <= ended + 10 * TICKS_PER_MINUTE + _unwatched(world):
+            continue
+        if not world.plan.cohorts or recent["percent"][-1] == 100:
+            return "an outage with no control"
+        into_step = began - play.steps[-1]
+        is_soon = into_step <= 10 * TICKS_PER_MINUTE or (
+            into_step <= 120 * TICKS_PER_MINUTE and ended - began >= after
+        )
+        if is_soon and trouble.what.hits != "one user":
+            return "an outage just after a step"
+    if len(truth) >= after and (truth["rate"][-after:] >= 2 * limit).mean() > 0.9:
+        return "its users really were at twice the limit for rollback_after"
+    return "none"
+
+
+def words_are_true(play):
+    """`healthy` and `recovered` agree with the truth, and the harm reported is within a quarter of it."""
+    world, progress, limit = play.world, play.run.progress, play.world.plan.bad_share_limit
+    cost = _cost(play, times=2)
+    if check := next(
+        (each for each in play.checks if each.verdict.verdict == "healthy" and cost[each.read] >= 50), None
+    ):
+        yield f"healthy after {cost[check.read]:.0f} bad requests: {check.verdict.reason}"
+    if progress.state != "rolled_back":
+        return
+    until = play.watched_until or play.ended
+    if progress.recovery and progress.recovery.outcome == "recovered":
+        last = play.truth[until - 6 : until]
+        last = last[last["seen"]]
+        if world.plan.cohorts and last["requests"].sum() >= 5:
+            yield f"recovered, though {last['requests'].sum():.0f} requests still had the feature"
+        if not world.plan.cohorts and last["rate"].min(initial=1) >= 2 * limit and last["bad"].sum() >= 30:
+            yield "recovered, though the service is at twice its limit"
+    if not play.watched_until:
+        until += int(min(world.follows_after, 40))
+        play.service.serve_until(until)
+    # The harm of another trouble, or to control, cannot be told apart from the flag's.
+    truth = play.truth[max(play.fresh_starts, default=0) : until]
+    harm, said = (truth["harm"] * truth["seen"]).sum(), play.verdict.counts.get("hurt", 0)
+    # A breach need not account for harm that was done within the limit.
+    least = (truth["harm"] * truth["seen"])[truth["flag_rate"] > limit].sum()
+    is_clear = world.fault and not world.fault.spreads and not (truth["troubled"] & truth["faulty"]).any()
+    # Without cohorts, nor can the harm done by an application that never follows the rollback.
+    is_clear = is_clear and (world.plan.cohorts or world.follows_after < math.inf)
+    if is_clear and harm >= 50 and not 0.75 * least <= said <= 1.25 * harm:
+        yield f"it reported {said:.0f} requests hurt, of {harm:.0f}"
+
+
+def broken_rules(play, engine):
+    """Return (rule, sentence) for everything that a run breaks."""
+    found = {
+        "3. No failing flag goes on": no_failing_flag_goes_on(play),
+        "4. Off in time": (*off_in_time(play), *history_is_no_excuse(play, engine)),
+        "5. Healthy flags ship": healthy_flags_ship(play),
+        "6. Words are true": words_are_true(play),
+    }
+    return [(rule, sentence) for rule, sentences in found.items() for sentence in sentences]
+
+
+def _cost(play, times):
+    """Before each tick: the bad requests that the flag has caused while at `times` its limit or more."""
+    truth = play.truth[: play.ended]
+    holds = truth["faulty"] & (truth["flag_rate"] >= times * play.world.plan.bad_share_limit)
+    return _running(truth["harm"] * truth["seen"], holds, play.fresh_starts)
+
+
+def _running(values, holds, fresh_starts):
+    """The sum of the values before each tick, since `holds` was last false or the last fresh start."""
+    sums = np.concatenate([[0], np.cumsum(values)])
+    restarts = np.concatenate([[True], ~holds])
+    restarts[[tick for tick in fresh_starts if tick < len(restarts)]] = True
+    return sums - sums[np.maximum.accumulate(np.where(restarts, np.arange(len(sums)), 0))]
+
+
+def _hangs_in_sight(play):
+    """Whether most canary requests hung all through the 50% step, among enough users for that to show."""
+    world, half = play.world, play.truth[: play.ended][play.truth["percent"][: play.ended] == 50]
+    if (
+        not (world.fault and world.fault.lost and len(half) and half["faulty"].all())
+        or half["requests"].sum() < 300
+    ):
+        return False
+    is_even = 1 / (play.service.users.share**2).sum() >= 200
+    return is_even and (world.labels == "slices" or (world.labels == "cohorts" and world.fault.lost >= 0.9))
+
+
+def _never_doubted(play):
+    """Whether every step was healthy from its tenth minute on, so that only lateness can have held it."""
+    return all(
+        check.verdict.verdict == "healthy"
+        for check in play.checks
+        if check.tick - max([0, *(step for step in play.steps if step < check.tick)]) >= 10 * TICKS_PER_MINUTE
+    )
+
+
+def _unwatched(world):
+    return sum(each.minutes for each in world.events if each.what != "pause") * TICKS_PER_MINUTE
+
+
+def _minute(ticks):
+    return round(ticks / TICKS_PER_MINUTE)
