@@ -37,6 +37,7 @@ js: $(JS)
 faults: .venv/installed-dev servers
 	.venv/bin/python -m tests.faults --runs $(RUNS)
 	.venv/bin/python -m tests.stateful --steps 100000
+	.venv/bin/python -m tests.simulation.decisions --worlds 5000 --first-seed 100000
 
 bench-decisions: .venv/installed-dev
 	.venv/bin/python -m benchmarks.decisions $(ARGS)
