@@ -10,6 +10,7 @@ from rollout_worker.sdk.series import HttpSeries, Placement, SlicedSeries
 
 #: The codes recorded when a client left before it was answered, as in nginx, and for a request that hangs.
 _CLIENT_LEFT, _HUNG = 499, 504
+_BODY_MESSAGES = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
 
 Message = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
@@ -83,7 +84,7 @@ class AsgiExchange:
         return message
 
     async def send(self, message: Message) -> None:
-        request = self._request
+        request, had_left = self._request, self._client_left
         if message["type"] == "http.response.start":
             request.code, self._answered = message["status"], True
             message["headers"] = headers = list(message.get("headers", ()))
@@ -92,18 +93,29 @@ class AsgiExchange:
         try:
             await self._send(message)
         except OSError:  # how some servers say that the client has left
-            request._record()
+            self._record_departure()
             raise
         finally:
             request._note_progress()
-        if message["type"] == "http.response.body" and not message.get("more_body"):
-            request._record()  # background tasks run after this, and the user does not wait for them
+        if message["type"] in _BODY_MESSAGES and not message.get("more_body"):
+            # Background tasks run after this, and the user does not wait for them.
+            if had_left:
+                self._record_departure()
+            else:
+                request._record()
 
     def end(self, error: BaseException | None) -> None:
+        """Record a request whose response the application did not finish."""
         if self._client_left and not isinstance(error, Exception):  # it returned, or was cancelled
-            self._request._record(None if self._answered else _CLIENT_LEFT)
-        else:  # with no response from the application, the server answers 500
-            self._request._record(None if self._answered and error is None else 500)
+            self._record_departure()
+        else:
+            self._request._record(500)
+
+    def _record_departure(self) -> None:
+        """Record that the client left. That is a success only for an event stream, which has no other end."""
+        request = self._request
+        keeps_status = request._is_event_stream or (self._answered and int(request.code) >= 500)
+        request._record(None if keeps_status else _CLIENT_LEFT)
 
 
 class WsgiUpload:

@@ -67,7 +67,7 @@ export class Follower {
 
   /** Resolves once the server has answered or failed, or after the timeout. Meanwhile the process stays alive. */
   async firstAnswer(timeoutMs: number): Promise<void> {
-    if (this.hasAnswered || this.polling.signal.aborted) return;
+    if (this.hasAnswered) return;
     await new Promise<void>((resolve) => {
       const finish = () => {
         clearTimeout(timer);
@@ -98,6 +98,8 @@ export class Follower {
     clearInterval(this.ticker);
     this.polling.abort();
     this.source.close();
+    this.hasAnswered = true; // so that `firstAnswer` stops waiting, and has nothing to log
+    for (const listener of [...this.listeners]) listener([]);
   }
 
   private blockingUpdate(): Update {

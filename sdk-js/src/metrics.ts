@@ -1,15 +1,14 @@
 /** Requests and latency by cohort, in the shape that guards read, with middleware for Express and Fastify. */
 
-import type { IncomingMessage, ServerResponse } from "node:http";
 import { Gauge, type Registry, register } from "prom-client";
 import type { Context, FlagClient } from "./index.js";
 import { httpSeries, type Placement, type Recorder, slicedSeries } from "./series.js";
+import { follow, type RawRequest, type RawResponse, Timing } from "./tracking.js";
 
 /** The Python SDK's, so that one guard can read services in both languages. */
 const BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
-/** The codes recorded when a client left in mid-upload, as in nginx, and for a request that hangs. */
-const CLIENT_LEFT = 499;
-const HUNG = 504;
+/** The age exported while there are no flags. Infinity would become 0 on its way through a cluster's messages. */
+const NO_FLAGS_AGE = 1e9;
 
 export interface MetricsOptions {
   /** Default: prom-client's own. */
@@ -50,6 +49,9 @@ export class RequestMetrics {
       throw new Error("give at least one flag, and each flag once");
     }
     if (!(hungAfter > 0)) throw new Error("hungAfter must be a number of seconds above 0, or Infinity for never");
+    if (registry.getSingleMetric("rollout_requests_total")) {
+      throw new Error("this registry has a RequestMetrics already: make one, and give it a list of flags");
+    }
     this.hungAfterMs = Math.min(hungAfter * 1000, 2 ** 31 - 1);
     const kinds = httpMetrics ? [httpSeries, slicedSeries] : [slicedSeries];
     this.recorders = kinds.map((kind) => kind(this.keys, registry, buckets));
@@ -59,65 +61,23 @@ export class RequestMetrics {
       registers: [registry],
       aggregator: "max",
       collect() {
-        this.set(flags.age);
+        this.set(Math.min(flags.age, NO_FLAGS_AGE));
       },
     });
   }
 
   /** Starts timing a request. Its cohorts are fixed now: a rollback must not blame control for it. */
   track(context?: Context | null): TrackedRequest {
-    const { end } = this.start(() => context);
-    return { end };
+    const timing = this.start(() => context);
+    return { end: (code) => timing.end(code) };
   }
 
-  /** @internal Counts one exchange of Node's HTTP server when it ends or hangs. */
-  watch(request: IncomingMessage, response: ServerResponse, contextOf: () => Context | null | undefined): void {
-    const { socket } = request;
-    let isEventStream = false;
-    const waitsForClient = () => {
-      const isUploading = !request.complete && request.readableLength === 0;
-      return !socket.destroyed && (isUploading || response.writableNeedDrain || isEventStream);
-    };
-    const tracked = this.start(contextOf, waitsForClient);
-    const { write, end, writeHead } = response;
-    const passOn = (method: (...given: never[]) => unknown, before: (given: unknown[]) => void) =>
-      ((...given: never[]) => {
-        before(given);
-        return method.apply(response, given);
-      }) as never;
-    response.writeHead = passOn(writeHead, (given) => {
-      const headers = JSON.stringify([given.at(-1), response.getHeader("content-type")]);
-      isEventStream = headers.includes("text/event-stream");
-    });
-    response.write = passOn(write, tracked.noteProgress);
-    // A client that leaves does not end the handler, which may yet answer, fail or hang.
-    response.end = passOn(end, () => {
-      if (socket.destroyed) tracked.end(request.complete ? response.statusCode : CLIENT_LEFT);
-    });
-    request.once("end", tracked.noteProgress);
-    response.once("finish", () => tracked.end(request.complete || !isGone(socket) ? response.statusCode : CLIENT_LEFT));
-    response.once("close", () => {
-      if (response.writableEnded) tracked.end(response.statusCode);
-      else if (!request.complete) tracked.end(CLIENT_LEFT);
-      else if (!isGone(socket))
-        tracked.end(500); // the server broke off, as after an error in mid-response
-      else if (response.headersSent) tracked.end(response.statusCode);
-    });
-  }
-
-  private start(contextOf: () => Context | null | undefined, waitsForClient?: () => boolean) {
+  /** @internal */
+  start(contextOf: () => Context | null | undefined): Timing {
     const placements = this.place(contextOf);
-    const began = performance.now();
-    let isRecorded = false;
-    const end = (code: number | string = 200) => {
-      if (isRecorded) return;
-      isRecorded = true;
-      clearTimeout(timer);
-      for (const record of this.recorders) record(placements, String(code), (performance.now() - began) / 1000);
-    };
-    const noteProgress = () => void (isRecorded || timer.refresh());
-    const timer = setTimeout(() => (waitsForClient?.() ? noteProgress() : end(HUNG)), this.hungAfterMs).unref();
-    return { end, noteProgress };
+    return new Timing((code, seconds) => {
+      for (const record of this.recorders) record(placements, code, seconds);
+    }, this.hungAfterMs);
   }
 
   private place(contextOf: () => Context | null | undefined): Placement[] {
@@ -138,36 +98,40 @@ export class RequestMetrics {
   }
 }
 
-/** Whether it was the client that closed the connection. */
-function isGone(socket: IncomingMessage["socket"]): boolean {
-  const code = (socket.errored as NodeJS.ErrnoException | null)?.code ?? "";
-  return socket.readableEnded || ["ECONNRESET", "EPIPE", "ETIMEDOUT"].includes(code);
-}
-
 function isCounted(url: string | undefined, { skip = ["/metrics", "/metrics/"] }: MiddlewareOptions): boolean {
   return !skip.includes(url?.split("?")[0] ?? "");
 }
 
 /** For `app.use`, before the routes. `context` is given Express's request. */
-export function expressMiddleware<Request extends IncomingMessage>(
+export function expressMiddleware<Request extends RawRequest>(
   metrics: RequestMetrics,
   context: ContextOf<Request>,
   options: MiddlewareOptions = {},
 ) {
-  return (request: Request, response: ServerResponse, next: () => void): void => {
-    if (isCounted(request.url, options)) metrics.watch(request, response, () => context(request));
+  return (request: Request, response: RawResponse, next: () => void): void => {
+    if (isCounted(request.url, options))
+      follow(
+        request,
+        response,
+        metrics.start(() => context(request)),
+      );
     next();
   };
 }
 
 /** For `app.addHook("onRequest", ...)`. `context` is given Fastify's request. */
-export function fastifyHook<Request extends { raw: IncomingMessage; headers: IncomingMessage["headers"] }>(
+export function fastifyHook<Request extends { raw: RawRequest; headers: RawRequest["headers"] }>(
   metrics: RequestMetrics,
   context: ContextOf<Request>,
   options: MiddlewareOptions = {},
 ) {
-  return (request: Request, reply: { raw: ServerResponse }, done: () => void): void => {
-    if (isCounted(request.raw.url, options)) metrics.watch(request.raw, reply.raw, () => context(request));
+  return (request: Request, reply: { raw: RawResponse }, done: () => void): void => {
+    if (isCounted(request.raw.url, options))
+      follow(
+        request.raw,
+        reply.raw,
+        metrics.start(() => context(request)),
+      );
     done();
   };
 }

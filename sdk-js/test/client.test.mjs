@@ -212,6 +212,15 @@ for (const [state, answer, printed] of [
   });
 }
 
+test("close() ends a ready() that is waiting", async (t) => {
+  const server = Object.assign(await serving(t), { answer: SILENT });
+  const log = [];
+  const flags = new FlagClient({ url: server.url, wait: 60, logger: { warn: (line) => log.push(line) } });
+  const ready = flags.ready();
+  flags.close();
+  assert.deepEqual([await ready, log], [false, []]);
+});
+
 test("the first evaluation after a freeze has the rollback, and a silent server only delays it", async (t) => {
   const server = await serving(t);
   // It freezes itself, so that the evaluation is the very next thing that it does.

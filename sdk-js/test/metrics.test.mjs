@@ -1,11 +1,13 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
+import { connect as connectHttp2, constants } from "node:http2";
 import { connect } from "node:net";
+import { PassThrough, pipeline } from "node:stream";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import express from "express";
 import Fastify from "fastify";
-import { Counter, Registry } from "prom-client";
+import { AggregatorRegistry, Counter, Registry } from "prom-client";
 import { expressMiddleware, fastifyHook, RequestMetrics } from "rollout-worker-sdk/metrics";
 import { Server, USER, waitFor } from "./support.mjs";
 
@@ -27,6 +29,17 @@ const FRAMEWORKS = {
   },
 };
 
+async function counted(registry, expected) {
+  const read = async () => {
+    const { values } = await registry.getSingleMetric("http_requests_total").get();
+    const some = values.filter(({ value }) => value);
+    return Object.fromEntries(some.map(({ labels, value }) => [`${labels.code} ${labels.checkout}`, value]));
+  };
+  const total = (counts) => Object.values(counts).reduce((sum, each) => sum + each, 0);
+  await waitFor(async () => total(await read()) >= total(expected));
+  assert.deepEqual(await read(), expected);
+}
+
 for (const [name, serve] of Object.entries(FRAMEWORKS)) {
   async function shop(t, handle, options) {
     const [source, registry] = [(await Server.start(t)).put(), new Registry()];
@@ -46,16 +59,7 @@ for (const [name, serve] of Object.entries(FRAMEWORKS)) {
         await once(server, "request");
         return socket.resume();
       },
-      async counted(expected) {
-        const read = async () => {
-          const { values } = await registry.getSingleMetric("http_requests_total").get();
-          const some = values.filter(({ value }) => value);
-          return Object.fromEntries(some.map(({ labels, value }) => [`${labels.code} ${labels.checkout}`, value]));
-        };
-        const total = (counts) => Object.values(counts).reduce((sum, each) => sum + each, 0);
-        await waitFor(async () => total(await read()) >= total(expected));
-        assert.deepEqual(await read(), expected);
-      },
+      counted: (expected) => counted(registry, expected),
     };
   }
 
@@ -119,6 +123,89 @@ for (const [name, serve] of Object.entries(FRAMEWORKS)) {
     await app.counted({ "200 on": 1, "499 on": 1, "500 on": 1 });
   });
 }
+
+const never = () => new Promise(() => undefined);
+const reset = Object.assign(new Error("aborted"), { code: "ECONNRESET" });
+
+/** What a handler does with the raw response, whether its client then leaves, and the code that it counts under. */
+const ENDINGS = {
+  "it answers": [(response) => response.end("fine"), false, 200],
+  "it hangs": [never, false, 504],
+  "it hangs, and the client leaves": [never, true, 504],
+  "it begins, hangs, and the client leaves": [(response) => response.write("["), true, 504],
+  "it goes on writing after the client left": [
+    (response) => response.once("close", () => setImmediate(() => response.write("a"))),
+    true,
+    499,
+  ],
+  "it fails after the client left": [
+    (response) => response.once("close", () => Object.assign(response, { statusCode: 500 }).end()),
+    true,
+    500,
+  ],
+  "the client leaves a piped answer": [(response) => new PassThrough().pipe(response), true, 499],
+  "the client leaves a download": [(response) => response.write(Buffer.alloc(2 ** 25)), true, 499],
+  "the client leaves an event stream": [
+    (response) => response.writeHead(200, { "Content-Type": "text/event-stream" }).write(":"),
+    true,
+    200,
+  ],
+  "its upstream is reset in mid-body": [
+    (response) => {
+      const upstream = new PassThrough();
+      pipeline(upstream, response, () => undefined);
+      upstream.write("a", () => setImmediate(() => upstream.destroy(reset)));
+    },
+    false,
+    500,
+  ],
+};
+
+for (const http2 of [false, true]) {
+  async function exchange(t, handle, send) {
+    const [flags, registry] = [await (await Server.start(t)).put().client(), new Registry()];
+    const app = Fastify({ http2, forceCloseConnections: true });
+    app.addHook("onRequest", fastifyHook(new RequestMetrics(flags, "checkout", { registry, hungAfter: 0.3 }), user));
+    app.all("/", (_, reply) => void handle(reply.hijack().raw));
+    const url = await app.listen({ host: "127.0.0.1", port: 0 });
+    const ignore = () => undefined;
+    const client = (http2 ? connectHttp2(url) : connect(new URL(url).port, "127.0.0.1")).on("error", ignore);
+    t.after(() => client.destroy());
+    t.after(() => app.close());
+    const [method, rest] = send
+      ? ["POST", `Content-Type: text/plain\r\nContent-Length: 99\r\n\r\n${send}`]
+      : ["GET", "\r\n"];
+    const headers = { ":method": method, user: "u_1", ...(send && { "content-type": "text/plain" }) };
+    const stream = http2 ? client.request(headers).on("error", ignore) : client;
+    if (!http2) client.write(`${method} / HTTP/1.1\r\nHost: shop\r\nuser: u_1\r\n${rest}`);
+    else if (send) stream.write(send);
+    await once(app.server, "request");
+    return { registry, leave: () => (http2 && !send ? stream.close(constants.NGHTTP2_CANCEL) : client.destroy()) };
+  }
+
+  for (const [ending, [handle, leaves, code]] of Object.entries(ENDINGS)) {
+    test(`HTTP/${http2 ? 2 : 1}: ${ending}: ${code}`, async (t) => {
+      const { registry, leave } = await exchange(t, handle);
+      if (leaves) leave();
+      await counted(registry, { [`${code} on`]: 1 });
+    });
+  }
+
+  test(`HTTP/${http2 ? 2 : 1}: a slow upload is not hung, and its end is no error`, async (t) => {
+    const { registry, leave } = await exchange(t, never, "half");
+    await sleep(500);
+    leave();
+    await counted(registry, { "499 on": 1 });
+  });
+}
+
+test("the age of no flags survives a cluster's messages", async (t) => {
+  const registry = new Registry();
+  new RequestMetrics(await (await Server.start(t)).client(), "checkout", { registry });
+  const sent = JSON.parse(JSON.stringify(await registry.getMetricsAsJSON()));
+  assert.match(await AggregatorRegistry.aggregate([sent]).metrics(), /^rollout_flags_age_seconds 1000000000$/m);
+  assert.throws(() => new RequestMetrics(null, "other", { registry }), /a list of flags/);
+});
 
 test("other work can be tracked, and what cannot be exported is refused", async (t) => {
   const flags = await (await Server.start(t)).put().client();

@@ -200,8 +200,9 @@ def test_a_handler_that_hangs_is_counted_once_unlike_a_quiet_stream_or_a_slow_up
 @pytest.mark.parametrize(
     ("ending", "code"), [(None, 499), (asyncio.CancelledError, 499), (RuntimeError, 500)]
 )
+@pytest.mark.parametrize("has_begun", [False, True])
 def test_once_its_client_has_left_only_an_exception_is_the_applications_fault(
-    flags, put, registry, ending, code
+    flags, put, registry, ending, code, has_begun
 ):
     put(KEY)
     messages = [{"type": "http.disconnect"}, {"type": "http.request"}]
@@ -209,7 +210,13 @@ def test_once_its_client_has_left_only_an_exception_is_the_applications_fault(
     async def receive():
         return messages.pop()
 
+    async def send(_):
+        pass
+
     async def app(scope, receive, send):
+        await receive()
+        if has_begun:
+            await send({"type": "http.response.start", "status": 200})
         while (await receive())["type"] != "http.disconnect":
             pass
         if ending:
@@ -217,5 +224,5 @@ def test_once_its_client_has_left_only_an_exception_is_the_applications_fault(
 
     middleware = ASGIMiddleware(app, RequestMetrics(flags, KEY, registry=registry), lambda _: {"id": "u"})
     with contextlib.suppress(asyncio.CancelledError, RuntimeError, StopIteration):
-        middleware({"type": "http", "path": "/"}, receive, None).send(None)
+        middleware({"type": "http", "path": "/"}, receive, send).send(None)
     assert counted(registry) == {f"{code} on": 1}
