@@ -35,6 +35,7 @@ _MEDIA_TYPES = {"json": "application/json", "jsonl": "application/x-ndjson", "cs
 _UNCONFIRMED: dict[int | str, dict[str, Any]] = {
     202: {"description": "Accepted, but the store has not confirmed it. Workers go on trying."}
 }
+_PARTLY = _UNCONFIRMED | {207: {"description": "One has `failed`, and no worker will retry it."}}
 _TAKES_A_SCHEDULE = {
     "requestBody": {
         "required": True,
@@ -148,9 +149,7 @@ def roll_back(control: TheControl, why: schemas.Control | None = None) -> Respon
     return _answer_rollback(control.runtime, result, [result])
 
 
-@operating.post(
-    "/rollouts/{flag}/rollback-all", response_model=list[schemas.RolledBack], responses=_UNCONFIRMED
-)
+@operating.post("/rollouts/{flag}/rollback-all", response_model=list[schemas.RolledBack], responses=_PARTLY)
 def roll_back_everywhere(
     runtime: TheRuntime, actor: TheActor, flag: str, store: Stores = None, why: schemas.Control | None = None
 ) -> Response:
@@ -158,7 +157,7 @@ def roll_back_everywhere(
     return _roll_back_many(runtime, actor, flag, store, why)
 
 
-@operating.post("/rollback-all", response_model=list[schemas.RolledBack], responses=_UNCONFIRMED)
+@operating.post("/rollback-all", response_model=list[schemas.RolledBack], responses=_PARTLY)
 def roll_back_all(
     runtime: TheRuntime, actor: TheActor, store: Stores = None, why: schemas.Control | None = None
 ) -> Response:
@@ -269,6 +268,8 @@ def _roll_back_many(
         runtime, flag, _stores_in(stores, why), actor, reason_in(why)
     )
     response = _answer_rollback(runtime, statuses, statuses)
+    if any(each["failed"] and each["state"] == State.ROLLED_BACK for each in statuses):
+        response.status_code = 207
     response.headers["X-Left-Alone"] = str(left_alone)
     return response
 

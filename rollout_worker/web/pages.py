@@ -115,14 +115,11 @@ def control_all(
         return redirect(request, "")
     stores = [form["only_store"]] if "only_store" in form else []
     done = operations.roll_back_many(runtime, flag, stores, actor, reason)
-    notes = (
-        [f"{done.left_alone} more were NOT rolled back: they are outside your limits."]
-        if done.left_alone
-        else []
-    )
-    return _show_notes(
-        request, "Only some rollouts were rolled back", notes, f"?q={quote(flag, safe='')}" if flag else ""
-    )
+    notes = [f"{name_of(each)}: {each['trouble']}" for each in done.statuses if each["trouble"]]
+    if done.left_alone:
+        notes.append(f"{done.left_alone} more were NOT rolled back: they are outside your limits.")
+    path = f"?q={quote(flag, safe='')}" if flag else ""
+    return _show_notes(request, "Not every rollout is rolled back", notes, path, bad=True)
 
 
 @operating.post("/flags/{flag}/{action}")

@@ -190,3 +190,12 @@ def test_the_commands_offered_for_a_built_in_flag_work_when_pasted(rollout, tmp_
     assert "percent 0 -> 3" in rollout(*shlex.split(re.search("`rollout (.*)`", kept)[1]))
     rollout("flags", "kill", FLAG)
     assert commands_in(rollout("status", FLAG)) == []
+
+
+def test_a_store_that_cannot_be_read_is_not_taken_to_be_off(rollout, stores, both_at_25):
+    rollout("rollback", FLAG, "--store", "production")
+    (stores.folder / "production.json").write_text("{")
+    assert "production (rolled back, cannot be read)" in rollout("rollback", FLAG, exits=2)
+    said = rollout("rollback", FLAG, "--all", exits=1)
+    assert "NOT rolled back again" in said and "nothing will retry it" in said
+    assert "off in production" not in said and stores.percent("staging") == 0

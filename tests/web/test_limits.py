@@ -150,3 +150,11 @@ def test_an_alert_acts_in_the_store_that_it_names_or_in_every_one_allowed(
 def test_a_wrong_flag_is_named(web, flag):
     answer = web.post("/api/v1/flags", json={"flags": [flag]}, headers=token("unlimited"))
     assert answer.status_code == 400 and re.search(r"body\.flags\.0", answer.json()["detail"])
+
+
+def test_rolling_back_everywhere_says_when_a_store_was_not_reached(web, stores):
+    path, headers = f"/api/v1/rollouts/{FLAG}/rollback-all", token("unlimited")
+    assert web.post(path, headers=headers).status_code == 200
+    (stores.folder / "production.json").write_text("{")
+    assert web.post(path, headers=headers).status_code == 207
+    assert "NOT rolled back again" in web.post("/all/rollback", data={"flag": FLAG}, headers=headers).text

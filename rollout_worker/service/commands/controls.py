@@ -14,7 +14,7 @@ from rollout_worker.db.rollouts import Rollout
 from rollout_worker.db.tables import head
 from rollout_worker.engine import transitions
 from rollout_worker.engine.progress import Decision, State
-from rollout_worker.errors import Conflict
+from rollout_worker.errors import Conflict, Failure
 from rollout_worker.phrases import command, name_in
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.checks import reconcile
@@ -24,6 +24,10 @@ from rollout_worker.service.storable import storable
 from rollout_worker.stores.publisher import NotPublished
 
 _NO_REASON = "no reason given"
+
+
+class NotRolledBack(Failure):
+    """The store of a rollout that was rolled back earlier could not be read, so nothing was recorded."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +124,7 @@ def roll_back_each(
         try:
             return _roll_back_again(runtime, accepted.rollout, actor, reason)
         except reconcile.STORE_TROUBLE as error:
-            return replace(accepted, trouble=error)
+            return replace(accepted, trouble=NotRolledBack(f"NOT rolled back again: {error}"))
 
     intents = [_accept_rollback(runtime, flag, store, actor, reason) for flag, store in flags_in_stores]
     return in_each_store(finish, intents)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rollout_worker.db import audit, rollouts, stores
 from rollout_worker.schedule.model import Schedule
-from rollout_worker.service.commands import controls, promote
+from rollout_worker.service.commands import controls
 from rollout_worker.service.commands.actor import Actor
 from rollout_worker.service.commands.which_store import store_meant
 from rollout_worker.service.runtime import Runtime
@@ -77,7 +77,9 @@ def control(
             runtime, start_again(runtime, flag, actor.name, reason, store, percent), False
         )
     if action == "promote":
-        result = promote.promote(runtime, flag, actor.name, reason, store=store, to=percent, force=force)
+        from rollout_worker.service.commands.promote import promote  # it reads the metrics
+
+        result = promote(runtime, flag, actor.name, reason, store=store, to=percent, force=force)
     elif action == "approve":
         result = controls.approve(runtime, flag, actor.name, reason, percent, store)
     else:
@@ -133,15 +135,21 @@ def audit_entries(
 
 def _statuses_after_rollback(runtime: Runtime, results: Sequence[controls.ControlResult]) -> list[Document]:
     fleet = status.fleet(runtime)
+    return [_status_after_rollback(runtime, each, fleet) for each in results]
+
+
+def _status_after_rollback(runtime: Runtime, result: controls.ControlResult, fleet: status.Fleet) -> Document:
+    document, trouble = _status_after(runtime, result), result.trouble
     retry = "workers will keep trying" if fleet.workers else "no worker is alive to retry: run this again"
-    return [
-        {
-            **_status_after(runtime, each),
-            "trouble": f"{each.trouble}; {retry}" if each.trouble else None,
-            "failed": _has_failed(each.trouble, fleet),
-        }
-        for each in results
-    ]
+    if isinstance(trouble, controls.NotRolledBack):
+        retry = "nothing will retry it: run this again"
+        exposure = "The store cannot be read, so it is not known whether the flag has been raised since."
+        document["account"] |= {"exposure": exposure, "next": None}
+    return {
+        **document,
+        "trouble": f"{trouble}; {retry}" if trouble else None,
+        "failed": _has_failed(trouble, fleet),
+    }
 
 
 def _has_failed(trouble: Exception | None, fleet: status.Fleet) -> bool:

@@ -1,5 +1,7 @@
 """`rollout promote`: a person ends a hold without waiting for the evidence."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from decimal import Decimal
 
 from rollout_worker.db import rollouts, stores
@@ -9,8 +11,10 @@ from rollout_worker.engine import transitions
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.troubles import describe
 from rollout_worker.errors import Conflict
+from rollout_worker.guards.verdict import Verdict
 from rollout_worker.phrases import command, name_in
 from rollout_worker.service.checks import reconcile
+from rollout_worker.service.checks.findings import read_guards
 from rollout_worker.service.commands import controls
 from rollout_worker.service.commands.controls import ControlResult
 from rollout_worker.service.runtime import Runtime
@@ -36,6 +40,8 @@ def promote(
         controls.require_guarded(connection, looked_at)
     if to == looked_at.progress.percent:  # so that asking twice takes one step
         return ControlResult(looked_at, changed=False)
+    # The last check may be old, and after a start or a new schedule there has been none.
+    fresh = read_guards(runtime, looked_at.schedule, looked_at.progress, runtime.database.now()).verdicts
     seen = reconcile.read_store(runtime, looked_at)
 
     with runtime.database.change() as change:
@@ -45,8 +51,12 @@ def promote(
         refused = f"cannot promote {name_in(flag, shown)}"
         controls.require_guarded(change.connection, rollout)
         controls.require_second_person(runtime, change.connection, rollout, actor, "promote")
-        if (rollout.id, progress.percent) != (looked_at.id, looked_at.progress.percent):
-            raise Conflict(f"{refused}: it has just moved to {progress.percent}%")
+        if (rollout.id, schedule, progress.percent) != (
+            looked_at.id,
+            looked_at.schedule,
+            looked_at.progress.percent,
+        ):
+            raise Conflict(f"{refused}: it changed just now, and is at {progress.percent}%")
         if progress.state == State.PAUSED:
             resume = command("resume", flag, stores=[shown])
             raise Conflict(f"{refused}: it is paused. To go on:\n    {resume}")
@@ -59,7 +69,7 @@ def promote(
             if to is None
             else transitions.chosen_step(schedule, progress.percent, to)
         )
-        obstacles = "; ".join(_obstacles(change, rollout))
+        obstacles = "; ".join(_obstacles(change, rollout, fresh))
         if obstacles and not force:
             options = [
                 *(["--to", str(step.percent)] if step else []),
@@ -75,7 +85,7 @@ def promote(
     return result
 
 
-def _obstacles(change: Change, rollout: Rollout) -> list[str]:
+def _obstacles(change: Change, rollout: Rollout, fresh: Sequence[Verdict]) -> list[str]:
     """Say what only `--force` may pass."""
     schedule, progress, found = rollout.schedule, rollout.progress, []
     # A breach outlasts its verdict when the guard goes blind, or starts afresh under a new schedule.
@@ -84,7 +94,9 @@ def _obstacles(change: Change, rollout: Rollout) -> list[str]:
         for trouble in progress.announced - progress.clear_since.keys()
         if trouble.partition(" ")[0] in _BREACHES
     )
-    if over := [verdict for _, verdict in over_limit(rollout)]:
+    if over := [
+        verdict for _, verdict in over_limit(replace(rollout, verdicts=fresh)) or over_limit(rollout)
+    ]:
         found.append(f"a guard is over its limit ({describe(over)})")
     elif uncleared:
         found.append(f"the breach of {', '.join(uncleared)} has not cleared")

@@ -9,6 +9,7 @@ from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine.progress import State
 from rollout_worker.errors import Conflict
 from rollout_worker.phrases import as_words, command
+from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.checks import reconcile
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.stores.protocol import Unrampable
@@ -37,7 +38,7 @@ def store_meant(runtime: Runtime, action: str, flag: str, options: Sequence[str]
         return found[0].store
     with ThreadPoolExecutor(len(found)) as threads:
         percents = dict(threads.map(lambda each: (each.store, _exposure(runtime, each)), found))
-    exposed = [store for store, percent in percents.items() if percent]
+    exposed = [store for store, percent in percents.items() if percent != 0]
     fitting = [
         each.store
         for each in found
@@ -48,7 +49,7 @@ def store_meant(runtime: Runtime, action: str, flag: str, options: Sequence[str]
         return meant[0]
 
     where = ", ".join(
-        f"{each.store} ({as_words(each.progress.state)}, {percents[each.store]}%)" for each in found
+        f"{each.store} ({as_words(each.progress.state)}, {_say(percents[each.store])})" for each in found
     )
     choices = [[store] for store in fitting] + ([fitting] if len(fitting) > 1 else [])
     advice = "Say which you mean:" if choices else f"There is nothing to {action} in any of them."
@@ -58,14 +59,21 @@ def store_meant(runtime: Runtime, action: str, flag: str, options: Sequence[str]
     )
 
 
-def _exposure(runtime: Runtime, rollout: Rollout) -> Decimal:
-    """Return the percentage that users may have. Once a rollout has ended, only its store can tell."""
+def _say(percent: Decimal | None) -> str:
+    return "cannot be read" if percent is None else f"{percent}%"
+
+
+def _exposure(runtime: Runtime, rollout: Rollout) -> Decimal | None:
+    """Return the percentage that users may have, or None if that is unknown.
+
+    Once a rollout has ended, only its store can tell. Without its settings, the record stands.
+    """
     progress = rollout.progress
-    if not progress.state.live:
+    if not progress.state.live and rollout.store in (BUILTIN, *runtime.settings.stores):
         try:
             return reconcile.read_store(runtime, rollout, urgent=True).exposed
         except Unrampable:
             return Decimal(0)
         except reconcile.STORE_TROUBLE:
-            pass
+            return None
     return max(progress.percent, progress.confirmed)

@@ -6,7 +6,7 @@ from rollout_worker.errors import BadInput, Conflict
 from rollout_worker.service.commands import controls, flags
 from rollout_worker.service.commands.promote import promote
 from rollout_worker.service.commands.start import start, start_again
-from tests.support.service import errors_guard, steps
+from tests.support.service import errors_guard, query_guard, steps
 from tests.support.world import FLAG
 
 
@@ -86,6 +86,32 @@ def test_a_breach_or_a_freeze_refuses_a_promotion_unless_it_is_forced(world, tro
     assert world.percent() == 5
     promote(world.runtime, FLAG, "ada", force=True)
     assert world.percent() == 25 and "Forced, although" in world.entries()[-1]["reason"]
+
+
+def test_a_breach_that_no_check_has_seen_refuses_a_promotion(world):
+    at_5(world)
+    world.service.failing["on"] = 0.5
+    world.wait(60, checking=False)
+    with pytest.raises(Conflict, match="over its limit"):
+        promote(world.runtime, FLAG, "ada")
+
+
+@pytest.mark.parametrize("patience", ["0s", "10m"])
+def test_a_guard_that_is_over_its_limit_refuses_straight_after_a_start_a_replace_or_a_retry(world, patience):
+    fields = {"guards": [query_guard("vector(9)", max=2, **{"for": patience})]}
+
+    def retry():
+        controls.roll_back(world.runtime, FLAG, "ada")
+        start_again(world.runtime, FLAG, "ada")
+
+    for begin in (
+        lambda: world.start(**fields),
+        lambda: world.start(swap=True, owner="ada", **fields),
+        retry,
+    ):
+        begin()
+        with pytest.raises(Conflict, match="over its limit"):
+            promote(world.runtime, FLAG, "ada")
 
 
 def test_force_does_not_pass_a_pause_a_kill_or_a_rollback(world):
