@@ -1,5 +1,6 @@
 """The modelled scenarios: who the users are, and what happens to them."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -152,11 +153,15 @@ FURTHER = (
     Scenario("one-tenant", fault=Trouble(0.5, hits="largest user"), users=TENANTS, rates=_ALL_RATES),
     Scenario("bursts-20", mean_burst=20),
     Scenario("bursts-50", mean_burst=50),
+    Scenario("rare-bursts", mean_burst=20, users=replace(ALIKE, error_rate=0.00002), rates=(50,)),
     Scenario("shared-late", outage=_OUTAGE, percent=100, at_random=True, holdback=True),
     Scenario("full-holdback", fault=Trouble(0.05), percent=100, at_random=True, holdback=True),
     Scenario("thin-errors", fault=Trouble(0.055), error_limit=0.02, **_THIN),
     Scenario("thin-latency", "latency", fault=Trouble(stalled=0.11, stall_seconds=5), **_THIN),
     Scenario("no-cohorts-clean", cohorts=False),
+    Scenario(
+        "no-cohorts-drift", outage=Trouble(0.004), outage_minutes=math.inf, after_minutes=30, cohorts=False
+    ),
     Scenario("no-cohorts-hard", fault=Trouble(0.2), cohorts=False),
     Scenario("no-cohorts-total", fault=Trouble(1.0), cohorts=False),
     Scenario("two-ramps", outage=_OTHER_FLAG, other_ramp=_OTHER_RAMP, percent=25, users=CONSUMERS),

@@ -108,7 +108,8 @@ def _further_targets(cells: Sequence[Cell]) -> Iterator[Target]:
     yield from _at_most("shared-late: false", of("shared-late"), _ended("false"), 0.01)
     yield from _at_least("full-holdback: caught", of("full-holdback"), _ended("caught"), 0.99)
     yield from _at_least("thin incidents: rolled back within 10 minutes", of("thin-"), _caught_in(10), 0.95)
-    yield from _at_most("no-cohorts-clean: false", of("no-cohorts-clean"), _ended("false"), 0.01)
+    for name in ("no-cohorts-clean", "no-cohorts-drift"):
+        yield from _at_most(f"{name}: false", of(name), _ended("false"), 0.01)
     for name in ("no-cohorts-hard", "no-cohorts-total"):
         yield from _at_most(f"{name}: left the 1% step", of(name), lambda run: run.peak > 1, 0)
     for cell in of("no-cohorts-hard"):

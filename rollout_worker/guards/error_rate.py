@@ -29,9 +29,7 @@ def judge_error_rate(
         of_late = (recent.control_bad + control.bad) / (recent.control_requests + control.requests)
         comparison = Comparison(canary, control, 1 + guard.max_increase, of_late, credit=credit)
     add_check(evidence, canary, control, guard.max, comparison, reading, exposure)
-    conclusion = conclude(
-        evidence, guard.max, guard.max_increase is not None, reading, exposure, same_counts=True
-    )
+    conclusion = conclude(evidence, guard.max, guard.max_increase is not None, reading, exposure)
 
     # A late fault hardly moves the step's totals, so a breach shows its own rate.
     shown = conclusion.breach.window if conclusion.breach else evidence.step.total

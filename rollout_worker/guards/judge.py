@@ -9,7 +9,7 @@ from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.guards import ErrorRateGuard, Guard, LatencyGuard, QueryGuard
 
 #: Evidence is stored between checks, so a release that changes its shape raises this and converts the old.
-VERSION = 2
+VERSION = 3
 
 _Judge = Callable[[Any, dict[str, Any], Reading, Exposure], tuple[dict[str, Any], Verdict]]
 _JUDGES: dict[str, _Judge] = {
@@ -57,7 +57,7 @@ def _in_present_shape(guard: Guard, evidence: dict[str, Any]) -> dict[str, Any]:
     Evidence of a version that this release does not know is set aside, and the guard starts afresh.
     """
     version = evidence.get("version")
-    if version == 1 and not isinstance(guard, QueryGuard):
+    if version in (1, 2) and not isinstance(guard, QueryGuard):
         limit = 1 - guard.quantile if isinstance(guard, LatencyGuard) else guard.max
-        return storage.from_version_1(evidence, limit)
-    return evidence if version in (1, VERSION) else {}
+        return (storage.from_version_1 if version == 1 else storage.from_version_2)(evidence, limit)
+    return evidence if version in (1, 2, VERSION) else {}

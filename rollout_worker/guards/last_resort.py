@@ -7,7 +7,7 @@ gap between bad requests adds at most a twelfth of `rollback_after`.
 import math
 from dataclasses import dataclass, field
 
-from rollout_worker.guards.stats.tally import Tally, Window
+from rollout_worker.guards.stats.tally import Tally
 
 #: A rollback takes this many bad requests.
 ENOUGH_BAD = 20.0
@@ -58,11 +58,20 @@ def far_over(limit: float) -> float:
 
 
 def follow(
-    spell: Spell | None, check: Window, start: float, end: float, limit: float, rollback_after: float
+    spell: Spell | None,
+    check: Tally,
+    doubled: float,
+    start: float,
+    end: float,
+    limit: float,
+    rollback_after: float,
 ) -> Spell | None:
-    """Add one check's counts. Return the spell that stands after it, if any."""
+    """Add one check's counts. Return the spell that stands after it, if any.
+
+    `doubled` requests took twice a latency limit. They count double, so a quantile that slow is far over.
+    """
     far, part = far_over(limit), rollback_after / 12
-    if rollback_after == math.inf or not (spell or check.bad + check.far >= far * check.requests > 0):
+    if rollback_after == math.inf or not (spell or check.bad + doubled >= far * check.requests > 0):
         return None
     # One burst, seen after a silence or in a long backlog, must not stand for all that time.
     reach = min(max(part, end - start), rollback_after / 2)
@@ -70,8 +79,7 @@ def follow(
     spans, lull = spell.spans, spell.lull
     lull.extend(check, min(end - spell.last_bad, reach) if check.bad else 0.0)
     spell.last_bad = end if check.bad else spell.last_bad
-    # A request that took twice a latency limit counts double, so a quantile at twice its limit is far over.
-    spell.shortfall += far * check.requests - check.bad - check.far
+    spell.shortfall += far * check.requests - check.bad - doubled
     if not check.bad or spell.shortfall > 1e-9:
         whole = total([*spans, lull])
         has_ended = end - spell.last_far_over >= rollback_after / 4 and spell.shortfall >= _LULL_SHORTFALL

@@ -14,7 +14,7 @@ from rollout_worker.guards.screen import screen_counts, usable_history
 from rollout_worker.guards.slowdown import Pair
 from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.conclusion import Conclusion, conclude
-from rollout_worker.guards.stats.constants import FAR_OVER, SHAPE_TAIL
+from rollout_worker.guards.stats.constants import SHAPE_TAIL
 from rollout_worker.guards.stats.dispersion import Dispersion
 from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
 from rollout_worker.guards.stats.tally import Cohort, upper_bound
@@ -99,9 +99,7 @@ def judge_latency(
         advice = bucket_advice(guard, layout.bounds)
         reading = replace(reading, problem=advice and ("error", advice[1]))
     add_check(evidence, canary, control, tail, comparison, reading, exposure)
-    conclusion = conclude(
-        evidence, tail, guard.max_increase is not None, reading, exposure, same_counts=False
-    )
+    conclusion = conclude(evidence, tail, guard.max_increase is not None, reading, exposure)
     if conclusion.outcome == "healthy" and not layout.exact:
         conclusion = _between_bounds(guard, conclusion, evidence.histograms, layout)
     figures = _figures(guard, evidence, conclusion, layout, exposure)
@@ -135,10 +133,10 @@ def count_slow(guard: LatencyGuard, counts: Counts) -> Cohort:
 def _count(guard: LatencyGuard, counts: Counts, counted: Histogram, layout: Layout) -> Cohort:
     if layout.proof is None or not counted[0]:
         return Cohort()
-    far = bisect_left(layout.bounds, guard.max * FAR_OVER)
-    far_over = counted[far + 1] if far < len(layout.bounds) else 0.0
+    twice = bisect_left(layout.bounds, 2 * guard.max)
+    doubled = counted[twice + 1] if twice < len(layout.bounds) else 0.0
     by_slice = histogram.slower_by_slice(counts, layout.bounds, layout.proof)
-    return Cohort(counted[0], counted[layout.proof + 1], far_over, *by_slice)
+    return Cohort(counted[0], counted[layout.proof + 1], doubled, *by_slice)
 
 
 def _learn_history(

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
 
+from rollout_worker.guards.last_resort import ENOUGH_BAD, far_over
 from rollout_worker.guards.stats.constants import EFFECTS, FULL_BLOCK_BAD, SUSPICIOUS_NATS
 from rollout_worker.guards.stats.evidence import Evidence
 
@@ -26,6 +27,17 @@ def _adapter(kind: type) -> TypeAdapter[Any]:
     if kind not in _ADAPTERS:
         _ADAPTERS[kind] = TypeAdapter(kind)
     return _ADAPTERS[kind]
+
+
+def from_version_2(old: dict[str, Any], limit: float) -> dict[str, Any]:
+    """Convert the second release's evidence, which kept no counts for a slice in trouble. It gets some."""
+    step = old.get("step", {})
+    now = (step.get("since") or 0.0) + step.get("seconds", 0.0)
+    counts = {"requests": ENOUGH_BAD / far_over(limit), "bad": ENOUGH_BAD}
+    times = dict.fromkeys(("began", "last_over", "last_as_bad"), now)
+    suspect = {**times, "counts": counts, "all_bad": ENOUGH_BAD, "finding": "in trouble"}
+    troubled = [name for name, each in old.get("suspects", {}).items() if each.get("in_trouble")]
+    return {**old, "suspects": dict.fromkeys(troubled, suspect)}
 
 
 def from_version_1(old: dict[str, Any], limit: float) -> dict[str, Any]:

@@ -175,15 +175,6 @@ def test_evidence_mounts_before_a_breach_and_an_empty_reading_changes_nothing():
     assert (watch.check(seconds=0).mounting, watch.evidence) == (True, before)
 
 
-def test_a_user_who_always_fails_holds_the_step_at_which_they_join_the_canary():
-    watch = compared(percent=5)
-    watch.repeat(60, Counts(500, 1), Counts(9500, 69))
-    watch.step_to(25)
-    after = [watch.check(Counts(2500, 55), Counts(7500, 15)) for _ in range(30)]
-    assert (outcomes(after), "one user" in after[-1].reason) == ({"undecided"}, True)
-    assert watch.repeat(6, Counts(2500, 180), Counts(7500, 15)).verdict == "breached"
-
-
 def test_a_service_that_happens_to_improve_excuses_no_fault():
     watch = compared(percent=1)
     watch.repeat(60, Counts(100), Counts(9900, 60))

@@ -64,14 +64,6 @@ def test_a_thin_incident_is_caught_within_ten_minutes():
         assert watch.until_breached(10, lambda: [failing(luck, 120, 0.055)])
 
 
-def test_requests_far_over_a_latency_limit_count_for_more_than_those_just_over():
-    def checks_needed(seconds):
-        watch = Watch(latency_guard(), percent=100).learn([timed({0.1: 115, 0.6: 5})] * 300)
-        return watch.until_breached(30, lambda: [timed({0.1: 109, seconds: 11})])
-
-    assert 1.5 * checks_needed(5) < checks_needed(0.6)
-
-
 def test_however_far_over_they_are_too_few_slow_requests_are_no_breach():
     watch = Watch(latency_guard(), percent=100).learn([timed({0.1: 1000})] * 60)
     assert outcomes([watch.check(timed({0.1: 960, 9: 40})) for _ in range(30)]) == {"healthy"}

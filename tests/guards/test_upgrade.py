@@ -1,4 +1,4 @@
-"""released_evidence.json holds what the guards of commit 10923b9 stored and said. It never changes."""
+"""The JSON files here hold what the guards of 10923b9 and 2e39931 stored and said. They never change."""
 
 import json
 from pathlib import Path
@@ -6,9 +6,15 @@ from pathlib import Path
 import pytest
 
 from rollout_worker.guards.reading import Counts
-from tests.guards.watch import Watch, compared, latency_guard, log_normal, query_guard
+from tests.guards.watch import Watch, compared, latency_guard, log_normal, query_guard, sliced
 
-RELEASED = json.loads(Path(__file__).with_name("released_evidence.json").read_text())
+RELEASED = {
+    name + release: case
+    for release in ("", "_0002")
+    for name, case in json.loads(
+        Path(__file__).with_name(f"released_evidence{release}.json").read_text()
+    ).items()
+}
 FINE, USUAL = Counts(1000, 2), log_normal(2000, 0.2)
 GOING_ON = {
     "errors over limit": (Counts(10, 1), Counts(10)),
@@ -36,12 +42,21 @@ def test_the_verdict_and_the_counts_are_what_they_were(name):
     assert verdict.counts.get("requests") == was["requests"]
 
 
-@pytest.mark.parametrize("name", GOING_ON)
+@pytest.mark.parametrize("name", [*GOING_ON, *(f"{name}_0002" for name in GOING_ON)])
 def test_a_breach_stands_on_too_few_requests_to_prove_it_again_and_ends_with_the_fault(name):
     watch, fine = upgraded(name), FINE if name.startswith("errors") else USUAL
-    verdict = watch.check(*GOING_ON[name])
+    verdict = watch.check(*GOING_ON[name.removesuffix("_0002")])
     assert (verdict.verdict, verdict.began) == ("breached", RELEASED[name]["began"])
     assert watch.repeat(30, fine, fine).verdict == "healthy"
+
+
+def test_a_slice_stays_in_trouble_until_it_ends_or_the_last_resort_does():
+    fine = sliced([Counts(500, 1)] * 16)
+    broken = sliced([Counts(500, 250)] + [Counts(500, 1)] * 15)
+    mended, going_on = upgraded("errors in a slice_0002"), upgraded("errors in a slice_0002")
+    assert mended.check(seconds=0).slices == mended.check(fine, fine).slices == ("s0",)
+    assert mended.repeat(10, fine, fine).verdict == "healthy"
+    assert going_on.until_breached(99, lambda: (broken, fine)) == 60
 
 
 def test_a_suspicion_goes_on_growing():

@@ -47,9 +47,6 @@ class Baseline:
         sizes = [requests for name, requests in self.usual.slice_requests.items() if name]
         return sum(sizes) ** 2 / sum([size * size for size in sizes]) if sizes else 0.0
 
-    def slices_seen(self) -> int:
-        return len(self.usual.slice_requests)
-
     def is_learning(self, step: float | None) -> bool:
         """Return whether counts still add to what is usual. `step` is when the present step began, if any."""
         if self.first_step is None:
@@ -60,7 +57,6 @@ class Baseline:
         usual = self.usual
         usual.requests += counts.requests
         usual.bad += counts.bad
-        usual.far += counts.far
         for name, requests in counts.slice_requests.items():
             usual.slice_requests[name] = usual.slice_requests.get(name, 0.0) + requests
         for name, bad in counts.slice_bad.items():
@@ -79,7 +75,7 @@ class Baseline:
         for at, (counts, seconds) in enumerate(intervals):
             whole.learn(counts)
             if at in ordinary:
-                self.learn(Cohort(counts.requests, counts.bad, counts.far))
+                self.learn(Cohort(counts.requests, counts.bad))
                 self.dispersion.learn(counts.requests, counts.bad, seconds)
         if not ordinary:
             return

@@ -9,7 +9,7 @@ from rollout_worker.guards.stats import likelihood, slices, traffic
 from rollout_worker.guards.stats.constants import CLEAR_NATS, FEW_SLICES, ONSET_SECONDS, SUSPICIOUS_NATS
 from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.stats.sequential import Breach
-from rollout_worker.guards.stats.tally import Tally, Window, upper_bound
+from rollout_worker.guards.stats.tally import Tally, Window
 from rollout_worker.guards.verdict import Outcome
 from rollout_worker.units import say_duration
 
@@ -43,26 +43,20 @@ def conclude(
     needs_control: bool,
     reading: Reading,
     exposure: Exposure,
-    *,
-    same_counts: bool,
 ) -> Conclusion:
-    """Return the highest-ranking conclusion that the evidence supports.
-
-    `same_counts` says that `max` and `max_increase` were tested on the same bad requests.
-    """
+    """Return the highest-ranking conclusion that the evidence supports."""
     breach = _breach(evidence, limit)
-    has_moved = breach is not None and _has_moved(breach, evidence, same_counts)
-    if breach and not has_moved and not breach.shared:
+    if breach and not breach.shared:
         return breach
     troubled = slices.named(evidence.suspects, "in trouble")
     if not slices.are_few(troubled, evidence.baseline) and (evidence.step.recent.rate or 0.0) > limit:
         return _breach_of_slices(evidence, troubled)
     overdue, breach_at = _last_resort(evidence, troubled, limit, reading.end, exposure)
-    if overdue and not (overdue.shared and breach and breach.shared):
+    if overdue and not (overdue.shared and breach):
         return overdue
-    if breach and not has_moved:
+    if breach:
         return replace(breach, breach_at=breach_at)
-    found = _short_of_a_breach(evidence, tuple(troubled), has_moved, limit, needs_control, reading, exposure)
+    found = _short_of_a_breach(evidence, tuple(troubled), limit, needs_control, reading, exposure)
     return replace(found, breach_at=breach_at) if breach_at else found
 
 
@@ -82,14 +76,10 @@ def _last_resort(
         breach = Breach(spell.began, _as_window(seen), spell.hurt)
         rule = f"far over it for {say_duration(exposure.rollback_after)} (rollback_after)"
         return Conclusion("breached", breach=breach, shared=shared, rule=rule), None
-    if (
-        troubled
-        and not shared
-        and len(troubled) >= FEW_SLICES * evidence.step.canary_share.slices_served() > 0
-    ):
-        for suspect in [evidence.suspects[name] for name in troubled]:
-            if suspect.began <= exposure.since + ONSET_SECONDS:
-                left = min(left, ONSET_SECONDS - (suspect.last_as_bad - suspect.began))
+    is_a_few_users = len(troubled) >= FEW_SLICES * evidence.step.canary_share.slices_served() > 0
+    for suspect in [evidence.suspects[name] for name in troubled]:
+        if is_a_few_users and not shared and suspect.began <= exposure.since + ONSET_SECONDS:
+            left = min(left, ONSET_SECONDS - (suspect.last_as_bad - suspect.began))
     if left <= 0:
         return _breach_of_slices(evidence, troubled), None
     return None, None if shared else now + left
@@ -110,7 +100,6 @@ def _as_window(counts: Tally) -> Window:
 def _short_of_a_breach(
     evidence: Evidence,
     troubled: tuple[str, ...],
-    has_moved: bool,
     limit: float,
     needs_control: bool,
     reading: Reading,
@@ -137,11 +126,6 @@ def _short_of_a_breach(
         return Conclusion(
             "no_data", f"no traffic in control to compare {step.total.requests:,.0f} requests with"
         )
-    if has_moved:
-        moved = (
-            "the canary is worse, but control is better by as much: one user may do badly in either cohort"
-        )
-        return Conclusion("undecided", f"{moved}, which slices would show")
     if step.total.requests < exposure.min_requests:
         return Conclusion("undecided", f"needs {exposure.min_requests:,} requests")
     if doubt := _doubt(evidence, limit):
@@ -178,37 +162,6 @@ def _breach(evidence: Evidence, limit: float) -> Conclusion | None:
     if evidence.over_history.breach:
         return Conclusion("breached", breach=evidence.over_history.breach, against="history")
     return None
-
-
-def _has_moved(conclusion: Conclusion, evidence: Evidence, same_counts: bool) -> bool:
-    """Return whether a breach's bad requests have only moved over from control, along with their users.
-
-    Without slices, the whole service is the one slice that can be compared with its past. Control must be
-    clearly better than usual, and the service as a whole about the same.
-    """
-    usual = evidence.baseline.rate
-    if (
-        not conclusion.breach
-        or conclusion.shared
-        or not usual
-        or (conclusion.against != "limit" and not same_counts)
-    ):
-        return False
-    window = conclusion.breach.window
-    if window.is_sliced() or not evidence.compared:
-        return False
-    past = evidence.baseline.usual
-    then_and_now = [
-        Tally(past.requests, past.bad, now.control_requests, now.control_bad)
-        for now in (window, evidence.step.total)
-    ]
-    if all(likelihood.worse_than_control(tally, 1.0, 1.0) < SUSPICIOUS_NATS for tally in then_and_now):
-        return False
-    left_control = usual * window.control_requests - window.control_bad
-    joined_canary = window.bad - usual * window.requests
-    as_usual = usual * (window.requests + window.control_requests)
-    noise = upper_bound(as_usual) - as_usual
-    return abs(joined_canary - left_control) < min(joined_canary, left_control) / 2 + noise
 
 
 def _doubt(evidence: Evidence, limit: float) -> str | None:

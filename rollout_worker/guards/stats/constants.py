@@ -78,8 +78,6 @@ RECENT_COUNT = 100.0
 #: A test remembers about this many bad requests: enough for 16 slices to show the smallest effect.
 WINDOW_BAD = 1000.0
 
-#: Latency this many times the limit is far over it, which no drift near the limit explains.
-FAR_OVER = 2.0
 #: A cohort's present histogram is that of its latest requests: enough to have this many in the tail.
 SHAPE_TAIL = 25.0
 #: The canary's histogram is blended with this many requests of control's, so that a thin one is not noise.

@@ -16,9 +16,6 @@ from rollout_worker.guards.stats.constants import (
     PRIOR_DISPERSION,
 )
 
-#: When one side of a spike is more than this many times the other, the rest is a change of level.
-_LOPSIDED = 3.0
-
 
 @dataclass(slots=True)
 class Block:
@@ -58,7 +55,7 @@ class Dispersion:
         if len(self.blocks) == 3:
             spike, weight = _spike(*self.blocks)
             # A spike far beyond those seen so far is a blip. Learning from it would blind the guard.
-            if weight > 0 and spike <= FULL_BLOCK_BAD * max(1.0, self.mean):
+            if weight > 0 and spike <= FULL_BLOCK_BAD * self.estimate(math.inf):
                 self.weight = min(DISPERSION_BLOCKS, self.weight + weight)
                 self.mean += (spike - self.mean) * weight / max(1.0, self.weight)
         self.blocks = [*self.blocks[-2:], Block()]
@@ -76,5 +73,4 @@ def _spike(before: Block, middle: Block, after: Block) -> tuple[float, float]:
         return 0.0, 0.0
     rate = middle.bad / middle.requests
     rise, fall = rate - before.bad / before.requests, rate - after.bad / after.requests
-    product = min(rise * fall, _LOPSIDED * min(rise * rise, fall * fall))
-    return max(0.0, product) / binomial, min(1.0, min(bad, requests - bad) / FULL_BLOCK_BAD)
+    return max(0.0, rise * fall) / binomial, min(1.0, min(bad, requests - bad) / FULL_BLOCK_BAD)

@@ -161,7 +161,9 @@ def add_check(
         _learn(evidence, canary, control, limit, seconds, exposure)
     if exposure.begun:
         after = exposure.rollback_after
-        evidence.spell = last_resort.follow(evidence.spell, check, reading.start, reading.end, limit, after)
+        evidence.spell = last_resort.follow(
+            evidence.spell, check, canary.doubled, reading.start, reading.end, limit, after
+        )
         _test_slices(evidence, canary, control, limit, reading.end)
     if reading.control and reading.start >= exposure.since and not reading.problem:
         share.update(evidence.step.canary_share, canary, control, exposure.percent, seconds)

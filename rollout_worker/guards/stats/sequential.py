@@ -220,21 +220,13 @@ def _bets_against_control(
 
 
 def _is_unusual(window: Window, threshold: float, terms: Terms) -> bool:
-    """Return whether the canary is beyond doubt worse than the service's history, and across slices.
-
-    It may have more bad requests, or for latency more that are far over the limit.
-    """
+    """Return whether the canary is beyond doubt worse than the service's history, and across slices."""
     baseline, dispersion = terms.baseline, terms.dispersion
     highest = baseline.highest_rate()
     if highest is None or baseline.high_rate is None:
         return False
     usual_rate = upper_bound(baseline.usual.bad) / baseline.usual.requests
-    far_rate = upper_bound(baseline.usual.far, dispersion) / baseline.usual.requests
-    nats = max(
-        likelihood.over_allowed(count, rate * window.requests, effect, dispersion)
-        for count, rate in ((window.bad, highest), (window.far, far_rate))
-        for effect in EFFECTS
-    )
+    nats = likelihood.worse_than_allowed(window.bad, highest * window.requests, dispersion, window.requests)
     if nats < threshold or not window.is_sliced():
         return nats >= threshold
     return any(likelihood.across_slices(window, usual_rate, effect) >= threshold for effect in EFFECTS)

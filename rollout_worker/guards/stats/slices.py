@@ -22,6 +22,9 @@ from rollout_worker.guards.stats.constants import (
 )
 from rollout_worker.guards.stats.tally import Cohort, Tally
 
+#: The SDK's number of slices, assumed while none has a past.
+_USUAL_SLICES = 16
+
 
 @dataclass(slots=True)
 class Suspect:
@@ -114,4 +117,4 @@ def named(suspects: dict[str, Suspect], finding: str) -> list[str]:
 
 def are_few(names: list[str], baseline: Baseline) -> bool:
     """Return whether trouble in these slices may be put down to their users."""
-    return len(names) <= max(1, FEW_SLICES * baseline.slices_seen())
+    return len(names) <= max(1, FEW_SLICES * (len(baseline.usual.slice_requests) or _USUAL_SLICES))

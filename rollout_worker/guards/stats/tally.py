@@ -47,15 +47,15 @@ class Cohort:
 
     requests: float = 0.0
     bad: float = 0.0
-    #: Latency only: the bad requests that were far over the limit.
-    far: float = 0.0
+    #: Latency only: the bad requests that took twice the limit.
+    doubled: float = 0.0
     #: Both are empty without a slice label. Slices with no bad request are left out of the second.
     slice_requests: dict[str, float] = field(default_factory=dict)
     slice_bad: dict[str, float] = field(default_factory=dict)
 
     def scaled(self, weight: float) -> "Cohort":
         """Return the totals, multiplied by `weight`."""
-        return Cohort(self.requests * weight, self.bad * weight, self.far * weight)
+        return Cohort(self.requests * weight, self.bad * weight)
 
 
 @dataclass(slots=True)
@@ -66,14 +66,13 @@ class Window(Tally):
     allowed: float = 0.0
     #: Bad requests that a comparison adds to control's, for the users who have left it.
     credit: float = 0.0
-    far: float = 0.0
     slice_requests: dict[str, float] = field(default_factory=dict)
     slice_bad: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, canary: Cohort, control: Cohort, allowed: float) -> "Window":
         counts = canary.requests, canary.bad, control.requests, control.bad
-        return cls(*counts, allowed, 0.0, canary.far, canary.slice_requests, canary.slice_bad)
+        return cls(*counts, allowed, 0.0, canary.slice_requests, canary.slice_bad)
 
     def with_credit(self) -> Tally:
         return Tally(self.requests, self.bad, self.control_requests, self.control_bad + self.credit)
@@ -88,7 +87,6 @@ class Window(Tally):
         self.add(other, keep)
         self.allowed = self.allowed * keep + other.allowed
         self.credit = self.credit * keep + other.credit
-        self.far = self.far * keep + other.far
         if keep < 1:
             self.slice_requests = {
                 name: round(count * keep, 2) for name, count in self.slice_requests.items()
