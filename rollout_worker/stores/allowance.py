@@ -4,7 +4,8 @@ import math
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from rollout_worker.outbound.http import Answer, bounded_wait
@@ -27,6 +28,16 @@ class _Window:
     mark: float | None
 
 
+@dataclass(frozen=True)
+class Budget:
+    """How many calls this process may make in a period, for a system that does not say how many remain."""
+
+    calls: int
+    seconds: float
+    #: The setting that `calls` came from.
+    setting: str
+
+
 class Allowance:
     """Tracks one system's rate limit. Call `spend` before each request, and `note` with its answer."""
 
@@ -36,6 +47,7 @@ class Allowance:
         reserve: int,
         clock: Callable[[], float] = time.monotonic,
         sleep: Callable[[float], None] = time.sleep,
+        budgets: Sequence[Budget] = (),
     ) -> None:
         self._system, self._reserve, self._clock, self._sleep = system, reserve, clock, sleep
         self._lock = threading.Lock()
@@ -43,6 +55,8 @@ class Allowance:
         self._windows: dict[tuple[str, str | None], _Window] = {}
         self._largest: dict[tuple[str, str | None], float] = {}
         self._all_wait_until = self._routine_waits_until = -math.inf
+        #: The times of the latest calls, as many as each budget allows.
+        self._recent_calls = {budget: deque[float](maxlen=budget.calls) for budget in budgets}
 
     def spend(self, route: str, *, urgent: bool) -> None:
         """Wait until a call may go ahead, or raise StoreError if that is not soon."""
@@ -59,10 +73,22 @@ class Allowance:
                     f"{self._system} is near its rate limit:"
                     f" the calls left in the next {_rounded(max(low) - now)} are kept for rollbacks"
                 )
+            if not urgent:
+                self._check_budgets(now)
             for window in windows:
                 window.remaining -= 1
+            for times in self._recent_calls.values():
+                times.append(now)
         if wait > 0:
             self._sleep(wait)
+
+    def _check_budgets(self, now: float) -> None:
+        for budget, times in self._recent_calls.items():
+            if len(times) == budget.calls and (wait := times[0] + budget.seconds - now) > 0:
+                raise StoreError(
+                    f"{self._system} has had the {budget.calls} calls that {budget.setting} allows:"
+                    f" for the next {_rounded(wait)} it is called only for rollbacks"
+                )
 
     def note(self, route: str, answer: Answer) -> None:
         """Update the limits from an answer's status and headers."""

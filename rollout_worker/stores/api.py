@@ -1,7 +1,7 @@
 """A flag system's JSON API: every way for a call to fail ends as a StoreError with no secret in it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 from urllib.parse import quote
 
@@ -10,10 +10,11 @@ from pydantic.alias_generators import to_camel
 
 from rollout_worker.outbound.http import Answer, NoAnswer, exchange, quotable
 from rollout_worker.outbound.options import BaseUrl, HttpOptions, Token
-from rollout_worker.stores.allowance import Allowance
+from rollout_worker.stores.allowance import Allowance, Budget
 from rollout_worker.stores.protocol import StoreError, Unrampable, WriteRefused
 
 _LASTING_REFUSALS = (400, 403, 405, 412, 422, 423)
+_JSON = {"Content-Type": "application/json"}
 
 
 class ApiOptions(HttpOptions):
@@ -34,6 +35,23 @@ class Shape(BaseModel):
         return {k: v for k, v in data.items() if v is not None} if isinstance(data, dict) else data
 
 
+class SnakeShape(Shape):
+    """A Shape for an API whose names are in snake case."""
+
+    model_config = ConfigDict(alias_generator=None)
+
+
+class Editable(SnakeShape):
+    """A Shape that is written back whole, so it also keeps everything that it came with."""
+
+    whole: dict[str, Any]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_whole(cls, data: Any) -> Any:
+        return {**data, "whole": data} if isinstance(data, dict) else data
+
+
 S = TypeVar("S", bound=BaseModel)
 
 
@@ -43,8 +61,11 @@ class Refused(StoreError):
     def __init__(self, message: str, answer: Answer) -> None:
         super().__init__(message)
         self.status = answer.status
+        data = answer.json()
         #: Whether the answer is the API's own, and not a page from a proxy or a wrong address.
-        self.from_api = isinstance(answer.json(), dict)
+        self.from_api = isinstance(data, dict)
+        #: The API's name for the cause, if it gave one.
+        self.code = str(data.get("code", "")) if self.from_api else ""
 
     @property
     def not_found(self) -> bool:
@@ -72,10 +93,11 @@ class Api:
         options: ApiOptions,
         headers: Mapping[str, str],
         advice: Mapping[int, str] | None = None,
+        budgets: Sequence[Budget] = (),
     ) -> None:
         self.title = f"{system} (store {name})"
         self._options, self._headers = options, {"Accept": "application/json", **headers}
-        self._allowance = Allowance(self.title, options.reserve)
+        self._allowance = Allowance(self.title, options.reserve, budgets=budgets)
         self._check_url = f"check stores.{name}.url"
         self._advice = {
             401: f"check stores.{name}.token",
@@ -84,21 +106,27 @@ class Api:
         }
 
     def get(self, path: str, shape: type[S], *, urgent: bool) -> S:
-        return self._parse(self._call("GET", path, {}, None, urgent), shape)
+        return self._parse_answer(self._call("GET", path, {}, None, urgent), shape)
 
     def patch(
         self, path: str, body: object, shape: type[S], *, urgent: bool, media_type: str = "application/json"
     ) -> S:
         answer = self._call("PATCH", path, {"Content-Type": media_type}, json.dumps(body).encode(), urgent)
-        return self._parse(answer, shape)
+        return self._parse_answer(answer, shape)
 
-    def post(self, path: str, *, urgent: bool) -> None:
-        self._call("POST", path, {"Content-Type": "application/json"}, b"{}", urgent)
+    def put(self, path: str, body: object, shape: type[S], *, urgent: bool) -> S:
+        return self._parse_answer(self._call("PUT", path, _JSON, json.dumps(body).encode(), urgent), shape)
 
-    def _parse(self, answer: Answer, shape: type[S]) -> S:
+    def post(self, path: str, body: Mapping[str, object] | None = None, *, urgent: bool) -> None:
+        self._call("POST", path, _JSON, json.dumps(body or {}).encode(), urgent)
+
+    def _parse_answer(self, answer: Answer, shape: type[S]) -> S:
         data = answer.json()
         if data is None:
             raise StoreError(f"{self.title} answered with something that is not JSON: {self._check_url}")
+        return self.parse(data, shape)
+
+    def parse(self, data: object, shape: type[S]) -> S:
         try:
             return shape.model_validate(data)
         except ValidationError as error:
@@ -132,6 +160,8 @@ class Api:
         said = "; ".join(
             text for key in ("message", "error", "detail") if isinstance(text := fields.get(key), str)
         )
+        if not said and fields and answer.status == 400:  # Django's APIs give a message for each field
+            said = answer.body.decode(errors="replace")
         advice = self._advice.get(answer.status)
         if 300 <= answer.status < 400:
             advice = f"redirects are not followed, so {self._check_url}"

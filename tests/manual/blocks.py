@@ -167,7 +167,7 @@ ENTRIES = [
     RunBy("docs/sdk.md", "pip install", test=_INSTALL),
     RunBy("docs/sdk.md", "flags.variant", test=_FIRST_LINES),
     RunBy("docs/sdk.md", "RolloutProvider", test=_FIRST_LINES),
-    RunBy("docs/stores.md", "[stores.", 5,
+    RunBy("docs/stores.md", "[stores.", 8,
           test="stores/test_registry.py::test_the_manuals_settings_open_every_store"),
     RunBy("docs/stores.md", "fractional", test="stores/test_registry.py::test_the_manuals_flagd_file_ramps"),
     RunBy("docs/stores.md", "RedisFlags", 2, test=_PLUGIN),

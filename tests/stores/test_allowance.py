@@ -5,15 +5,15 @@ import pytest
 
 from rollout_worker.outbound.http import Answer
 from rollout_worker.stores import StoreError
-from rollout_worker.stores.allowance import Allowance
+from rollout_worker.stores.allowance import Allowance, Budget
 
 
 class Bench:
     """An allowance on a clock that only the test moves."""
 
-    def __init__(self):
+    def __init__(self, *budgets):
         self.now = 0.0
-        self.allowance = Allowance("the system", 3, lambda: self.now, self.sleep)
+        self.allowance = Allowance("the system", 3, lambda: self.now, self.sleep, budgets)
 
     def sleep(self, seconds):
         self.now += seconds
@@ -106,3 +106,16 @@ def test_a_route_limit_holds_only_its_route_and_a_global_one_all(bench):
 def test_a_small_limit_is_not_all_kept_in_reserve(bench, limit):
     bench.hears(ratelimit_remaining=3, **limit)
     assert [bench.allows(), bench.allows()] == [True, False]
+
+
+def test_a_budget_stops_routine_calls_until_the_oldest_is_a_period_old_and_never_stops_a_rollback():
+    bench = Bench(Budget(2, 60, "a minute's"), Budget(4, 3600, "an hour's"))
+    assert [bench.allows() for _ in range(3)] == [True, True, False]
+    bench.now = 59
+    assert (bench.allows(), bench.allows(urgent=True)) == (False, True)
+    bench.now = 60
+    assert bench.allows()
+    bench.now = 3599
+    assert not bench.allows()
+    bench.now = 3600
+    assert bench.allows()

@@ -7,10 +7,12 @@ import ssl
 import subprocess
 import traceback
 from decimal import Decimal
+from functools import partial
 
 import pytest
 
 from rollout_worker.stores import StoreError, Unrampable
+from rollout_worker.stores.allowance import Allowance
 from rollout_worker.stores.registry import open_store
 from tests.support.receiver import HANG_UP, SILENCE, Receiver, Reply
 from tests.support.servers import free_port, program
@@ -38,9 +40,10 @@ NONSENSE = {
 }
 
 
-@pytest.fixture(params=["unleash", "launchdarkly", "shipeasy"])
+@pytest.fixture(params=["unleash", "launchdarkly", "shipeasy", "posthog", "growthbook", "flagsmith"])
 def opened(request, receiver):
     settings = {"type": request.param, "url": receiver.url, "token": f"*:*.{SECRET}"}
+    settings |= {"posthog": {"project": 1}, "flagsmith": {"environment": "key"}}.get(request.param, {})
     return lambda **more: open_store("flags", {**settings, **more})
 
 
@@ -87,6 +90,7 @@ def test_a_redirect_is_not_followed(opened, receiver):
         assert elsewhere.requests == []
 
 
+@pytest.mark.parametrize("opened", ["unleash", "launchdarkly", "shipeasy", "growthbook"], indirect=True)
 def test_a_name_cannot_change_the_route(opened, receiver):
     name, receiver.reply = "../a b?c=1#é%2F&d", Reply(500)
     with pytest.raises(StoreError):
@@ -115,7 +119,9 @@ def test_nothing_is_sent_during_retry_after(opened, receiver):
     assert len(receiver.requests) == 1
 
 
-@pytest.mark.parametrize("harness", ["launchdarkly", "shipeasy"], indirect=True)
+@pytest.mark.parametrize(
+    "harness", ["launchdarkly", "shipeasy", "posthog", "growthbook", "flagsmith"], indirect=True
+)
 def test_a_rollback_gets_past_a_brief_429(harness):
     flag, store = harness.new_flag(25), harness.open()
     harness.server.queue.append(Reply(429, {}, {"Retry-After": 0}))
@@ -138,3 +144,35 @@ def test_a_private_certificate_is_trusted_only_through_ca_file(tmp_path):
             open_store("flags", settings).write("f", None, Decimal(0))
         open_store("flags", {**settings, "ca_file": str(certificate)}).write("f", None, Decimal(0))
         assert len(server.requests) == 1
+
+
+@pytest.mark.parametrize(
+    ("harness", "limit"),
+    [("posthog", 480), ("growthbook", 60), ("flagsmith", 500)],
+    indirect=["harness"],
+)
+def test_polling_flat_out_leaves_room_for_a_rollback_under_the_vendors_limit(harness, limit, monkeypatch):
+    monkeypatch.setattr("rollout_worker.stores.api.Allowance", partial(Allowance, clock=lambda: 0.0))
+    flag, stores = harness.new_flag(25), [harness.open() for _ in range(3)]
+    harness.server.limit = limit
+    for store in stores:
+        with pytest.raises(StoreError, match="for rollbacks"):
+            for _ in range(limit):
+                store.read(flag, None)
+    stores[0].write(flag, None, Decimal(0), urgent=True)
+    assert stores[0].read(flag, None, urgent=True).percent == 0
+
+
+@pytest.mark.parametrize(
+    ("harness", "setting"),
+    [
+        *((each, "token") for each in ("posthog", "growthbook", "flagsmith")),
+        ("posthog", "project"),
+        ("growthbook", "environment"),
+        ("flagsmith", "environment"),
+    ],
+    indirect=["harness"],
+)
+def test_a_wrong_setting_is_named(harness, setting):
+    with pytest.raises(StoreError, match=rf"stores\.flags\.{setting}"):
+        harness.open(**{setting: "mistaken"}).read(harness.new_flag(), None)

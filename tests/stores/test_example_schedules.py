@@ -9,7 +9,11 @@ pytest_plugins = ["tests.support.stores"]
 SCHEDULES = Path(__file__).parents[2] / "schedules"
 
 
-@pytest.mark.parametrize("harness", ["unleash", "flagd", "launchdarkly", "shipeasy"], indirect=True)
+@pytest.mark.parametrize(
+    "harness",
+    ["unleash", "flagd", "launchdarkly", "shipeasy", "posthog", "growthbook", "flagsmith"],
+    indirect=True,
+)
 def test_a_stores_example_schedule_has_steps_that_the_store_can_take(harness):
     kind = harness.settings["type"]
     schedule, warnings = load_schedule(SCHEDULES / f"{kind}.yaml")

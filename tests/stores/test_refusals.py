@@ -17,7 +17,7 @@ from tests.support.service import steps
 pytest_plugins = ["tests.support.stores"]
 
 SOME = USERS[:300]
-WITH_EVALUATOR = ["unleash", "flagd_yaml", "launchdarkly"]
+WITH_EVALUATOR = ["unleash", "flagd_yaml", "launchdarkly", "posthog", "growthbook", "flagsmith"]
 
 
 def on(*names):
@@ -61,7 +61,7 @@ def test_with_users_outside_the_ramp_a_person_is_told_and_their_switching_off_co
     world.until(world.flag, state="rolled_back")
 
 
-@on("launchdarkly", "shipeasy")
+@on("launchdarkly", "shipeasy", "posthog", "growthbook", "flagsmith")
 @pytest.mark.parametrize(
     "reply", [Reply(409, {}), Reply(500, {}), Reply(403, "<html>")], ids=lambda each: each.status
 )

@@ -46,7 +46,11 @@ def documented_plugin(tmp_path, monkeypatch):
     ("options", "said"),
     [
         ("unleash", "stores.x must be a table"),
-        ({}, "stores.x.type must be set: use one of flagd, launchdarkly, shipeasy, unleash"),
+        (
+            {},
+            "stores.x.type must be set: use one of flagd, flagsmith, growthbook, launchdarkly, posthog,"
+            " shipeasy, unleash",
+        ),
         ({"type": "LaunchDarky"}, "did you mean launchdarkly?"),
         ({"type": "unleash"}, "stores.x.url must be set\nstores.x.token must be set"),
         ({**UNLEASH, "tokn": SECRET}, "stores.x.tokn is not a setting: did you mean token?"),
@@ -93,7 +97,7 @@ def test_the_manuals_settings_open_every_store():
         for name, table in example.get("stores", {}).items():
             extra = {} if "path" in table else {"token": SECRET, "url": "http://127.0.0.1:1"}
             opened.add(type(open_store(name, {**table, **extra})).__name__)
-    assert opened == {"Unleash", "Flagd", "LaunchDarkly", "Shipeasy"}
+    assert opened == {"Unleash", "Flagd", "LaunchDarkly", "Shipeasy", "PostHog", "GrowthBook", "Flagsmith"}
 
 
 def test_the_manuals_flagd_file_ramps(flagd):

@@ -11,13 +11,26 @@ import pytest
 
 from tests.support.builtin import BuiltinHarness
 from tests.support.flagd import FlagdHarness
+from tests.support.flagsmith import FakeFlagsmith, FlagsmithHarness
+from tests.support.growthbook import FakeGrowthBook, GrowthBookHarness
 from tests.support.launchdarkly import FakeLaunchDarkly, LaunchDarklyHarness
+from tests.support.posthog import FakePostHog, PostHogHarness
 from tests.support.receiver import Receiver
 from tests.support.shipeasy import FakeShipeasy, ShipeasyHarness
 from tests.support.unleash import UnleashHarness, UnleashServer
 
 #: Those with `members` and `add_group`.
-WITH_EVALUATOR = ["builtin", "builtin_on_servers", "unleash", "flagd", "flagd_yaml", "launchdarkly"]
+WITH_EVALUATOR = [
+    "builtin",
+    "builtin_on_servers",
+    "unleash",
+    "flagd",
+    "flagd_yaml",
+    "launchdarkly",
+    "posthog",
+    "growthbook",
+    "flagsmith",
+]
 EVERY_STORE = [*WITH_EVALUATOR, "shipeasy"]
 
 
@@ -70,6 +83,24 @@ def launchdarkly():
 def shipeasy():
     with FakeShipeasy() as server:
         yield ShipeasyHarness(server)
+
+
+@pytest.fixture
+def posthog():
+    with FakePostHog() as server:
+        yield PostHogHarness(server)
+
+
+@pytest.fixture
+def growthbook():
+    with FakeGrowthBook() as server:
+        yield GrowthBookHarness(server)
+
+
+@pytest.fixture
+def flagsmith():
+    with FakeFlagsmith() as server:
+        yield FlagsmithHarness(server)
 
 
 @pytest.fixture

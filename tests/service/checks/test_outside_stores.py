@@ -74,7 +74,7 @@ def test_start_and_check_refuse_what_unleash_cannot_do_safely(world, harness):
     assert any(each.level == "error" and "random" in each.message for each in found)
 
 
-@on("unleash", "flagd", "launchdarkly")
+@on("unleash", "flagd", "launchdarkly", "posthog", "growthbook", "flagsmith")
 def test_a_second_percentage_added_meanwhile_cannot_stop_a_rollback(world, harness):
     reach(world, 5)
     harness.add_group(world.flag, "pro", 40)
