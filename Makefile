@@ -10,7 +10,7 @@ JS := sdk-js/node_modules/.installed
 QUICK_TESTS := $(addprefix tests/,engine evaluator files guards notify schedule test_*.py) \
 	$(patsubst %,tests/sdk/test_%.py,address cache catalog client file_source ids openfeature override slices)
 
-.PHONY: demo test quick lint js faults bench-decisions bench-evaluation bench-fleet servers
+.PHONY: demo test test-newest quick lint js faults bench-decisions bench-evaluation bench-fleet servers
 
 demo: .venv/installed
 	.venv/bin/rollout demo
@@ -18,6 +18,11 @@ demo: .venv/installed
 test: lint js servers
 	@scripts/install-lowest.sh
 	.venv/bin/pytest -n 3 --dist worksteal
+
+# Debian's unstable suite moves, so this is no part of `test`.
+test-newest: .venv/installed-dev servers
+	@scripts/install-newest.sh
+	PATH="$(CURDIR)/.tools/newest/usr/bin:$$PATH" .venv/bin/pytest -n 2 --dist worksteal tests/metrics tests/simulation/counts
 
 # The tests of the folders that hold mostly pure logic, without those among them that start a server.
 quick: lint
@@ -38,6 +43,7 @@ faults: .venv/installed-dev servers
 	.venv/bin/python -m tests.faults --runs $(RUNS)
 	.venv/bin/python -m tests.stateful --steps 100000
 	.venv/bin/python -m tests.simulation.decisions --worlds 5000 --first-seed 100000
+	.venv/bin/python -m tests.simulation.counts --worlds $$((10 * $(RUNS)))
 
 bench-decisions: .venv/installed-dev
 	.venv/bin/python -m benchmarks.decisions $(ARGS)

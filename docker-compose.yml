@@ -77,7 +77,7 @@ services:
     healthcheck: {test: [CMD, redis-cli, -p, "6379", ping], interval: 5s}
 
   prometheus:
-    image: prom/prometheus:v2.53.0
+    image: prom/prometheus:v3.5.0
     restart: unless-stopped
     environment:
       METRICS_TOKEN: ${METRICS_TOKEN:-change-me-metrics-token}

@@ -116,6 +116,7 @@ class Settings(BaseSettings):
     prometheus_ingestion_delay: Duration = Field(default=2.0, validate_default=False)
     prometheus_max_age: Duration = Field(default=180.0, validate_default=False)
 
+    sources: dict[str, dict[str, Any]] = Field(default={}, repr=False)
     stores: dict[str, dict[str, Any]] = Field(default={}, repr=False)
     notifiers: dict[str, dict[str, Any]] = Field(default={}, repr=False)
     tokens: dict[str, Token] = {}
@@ -157,7 +158,7 @@ class Settings(BaseSettings):
     def _http(cls, url: SecretStr | str | None) -> SecretStr | str | None:
         text = url.get_secret_value() if isinstance(url, SecretStr) else url
         if text is not None:
-            _check_http_url(text)
+            check_http_url(text)
         return url
 
     @field_validator("server_url")
@@ -234,7 +235,7 @@ class Settings(BaseSettings):
         return default_home()
 
 
-def _check_http_url(url: str) -> None:
+def check_http_url(url: str) -> None:
     if urls.scheme_of(url) in ("http", "https") and "@" in url and urls.is_ambiguous(url):
         raise ValueError(urls.ENCODE_THE_PASSWORD)
     try:

@@ -15,11 +15,11 @@ from rollout_worker.cli.backend import open_backend
 from rollout_worker.cli.options import Json, open_runtime
 from rollout_worker.cli.output import answer, columns, complain, note, say, warn
 from rollout_worker.errors import BadInput
-from rollout_worker.metrics.discovery.discover import Candidate, CannotTell, list_services
-from rollout_worker.schedule.model import BUILTIN
+from rollout_worker.metrics.sources.prometheus.discovery.discover import Candidate, CannotTell, list_services
+from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE
 from rollout_worker.schedule.presets import PRESETS
 from rollout_worker.service.dry_runs.init.file import check_destination, write_schedule
-from rollout_worker.service.dry_runs.init.propose import Proposal, propose
+from rollout_worker.service.dry_runs.init.propose import Proposal, prometheus_of, propose
 from rollout_worker.service.dry_runs.init.request import check_name, read_request
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.spelling import suggest
@@ -39,6 +39,7 @@ Output = Annotated[
 ]
 Preset = Annotated[str, typer.Option(metavar="NAME", help=f"The steps: {', '.join(PRESETS)}.")]
 Store = Annotated[str, typer.Option(metavar="NAME", help="The flag store, as the settings name it.")]
+Source = Annotated[str, typer.Option(metavar="NAME", help="The Prometheus, as the settings name it.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite FILE.")]
 Together = Annotated[bool, typer.Option("--together", help="Guard several services as one.")]
 Requests = Annotated[
@@ -56,6 +57,7 @@ def init(
     output: Output = None,
     preset: Preset = "standard",
     store: Store = BUILTIN,
+    source: Source = DEFAULT_SOURCE,
     force: Force = False,
     together: Together = False,
     requests: Requests = None,
@@ -72,7 +74,7 @@ def init(
     output = None if output == Path("-") else output
     with open_runtime() as runtime:
         if flag is None:
-            services = _services(runtime, "")
+            services = _services(runtime, source, "")
             answer(as_json, {"candidates": list(map(asdict, services))}, _table(services))
             return
         request = read_request(flag, match or [], requests, errors, histogram, together)
@@ -81,8 +83,8 @@ def init(
             check_destination(output, force)
         try:
             if not match:
-                raise CannotTell("say which service to guard, with --match", _services(runtime, flag))
-            proposal = propose(runtime, request, preset, store)
+                raise CannotTell("say which service to guard, with --match", _services(runtime, source, flag))
+            proposal = propose(runtime, request, preset, store, source)
         except CannotTell as doubt:
             complain(str(doubt))
             document = {"ok": False, "error": str(doubt), "candidates": list(map(asdict, doubt.candidates))}
@@ -108,13 +110,14 @@ def init(
         raise typer.Exit(1)
 
 
-def _services(runtime: Runtime, flag: str) -> list[Candidate]:
-    at = time.time() - runtime.settings.prometheus_ingestion_delay
-    if services := list_services(runtime.prometheus, flag, at):
+def _services(runtime: Runtime, source: str, flag: str) -> list[Candidate]:
+    prometheus = prometheus_of(runtime, source)
+    if services := list_services(prometheus.client, flag, prometheus.readable_until(time.time())):
         return services
     raise CannotTell(
-        f"Prometheus at {runtime.prometheus.url} has no request counter with a status label. Is "
-        "ROLLOUT_PROMETHEUS_URL right, is the service scraped, and has it answered a request?"
+        f"Prometheus at {prometheus.client.url} has no request counter with a status label. Is "
+        f"{'ROLLOUT_PROMETHEUS_URL' if source == DEFAULT_SOURCE else 'its url'} right, is the service "
+        "scraped, and has it answered a request?"
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import TypeAdapter
 from sqlalchemy import Connection, Double, Integer, Row, Select, bindparam, func, insert, select, update
 
 from rollout_worker.db.tables import head, rollouts
@@ -27,7 +27,7 @@ _SAVE = update(rollouts).where(*_AT_VERSION)
 _NOW = bindparam("now", type_=Double)
 IN_IDS = rollouts.c.id.in_(bindparam("ids", expanding=True))
 _LEASE = update(rollouts).where(IN_IDS).values(due_at=rollouts.c.lease + _NOW, scheduled_at=_NOW)
-_READS = select(rollouts.c.id, rollouts.c.schedule, rollouts.c.progress).where(IN_IDS)
+_SCHEDULES = select(rollouts.c.id, rollouts.c.schedule).where(IN_IDS)
 #: How far two processes' readings of the database's clock may differ.
 _CLOCK_SPREAD_SECONDS = 1.0
 
@@ -80,31 +80,10 @@ class Claim(NamedTuple):
 
 
 class Due(NamedTuple):
-    """A claim, with what is needed to sort it into a batch."""
+    """A claim, and when its rollout was last checked."""
 
     claim: Claim
-    state: State
     checked_at: float | None
-
-
-class Reads(NamedTuple):
-    """A rollout's schedule and progress as JSON, which say what its check reads."""
-
-    schedule: str
-    progress: str
-
-    def reader_state(self) -> dict[str, dict[str, Any]]:
-        """Return what the reader remembers of each guard."""
-        try:
-            return _OnlyReaderState.model_validate_json(self.progress).reader_state
-        except ValidationError:  # the rollout's own check reports it
-            return {}
-
-
-class _OnlyReaderState(BaseModel):
-    """The one field of a stored progress that is needed to size a batch. Parsing skips the others."""
-
-    reader_state: dict[str, dict[str, Any]] = {}
 
 
 class Outline(NamedTuple):
@@ -214,17 +193,16 @@ def claim_due(connection: Connection, now: float, most: int, most_new: int, roll
     found = []
     for new, limit in ((False, most), (True, most_new)):
         rows = connection.execute(_to_claim(rolling_back, new), {"now": now, "most": limit}).all()
-        for row_id, version, due_at, state, checked_at in rows:
-            found.append(Due(Claim(row_id, version, min(due_at, now)), State(state), checked_at))
+        for row_id, version, due_at, checked_at in rows:
+            found.append(Due(Claim(row_id, version, min(due_at, now)), checked_at))
     if found:
         connection.execute(_LEASE, {"now": now, "ids": [each.claim.rollout for each in found]})
     return found
 
 
-def reads_of(connection: Connection, ids: Sequence[int]) -> dict[int, Reads]:
-    """Return what each of these rollouts reads, by id."""
-    rows = connection.execute(_READS, {"ids": ids}).all()
-    return {row_id: Reads(schedule, progress) for row_id, schedule, progress in rows}
+def saved_schedules(connection: Connection, ids: Sequence[int]) -> dict[int, str]:
+    """Return each of these rollouts' schedule as JSON, by id."""
+    return {row.id: row.schedule for row in connection.execute(_SCHEDULES, {"ids": ids})}
 
 
 def any_due(connection: Connection, now: float, rolling_back: bool) -> bool:
@@ -242,7 +220,7 @@ def _due(rolling_back: bool) -> Select[int, int, float]:
 @cache
 def _to_claim(rolling_back: bool, new: bool) -> Select[*tuple[Any, ...]]:
     is_new = rollouts.c.checked_at.is_(None)
-    due = _due(rolling_back).add_columns(rollouts.c.state, rollouts.c.checked_at)
+    due = _due(rolling_back).add_columns(rollouts.c.checked_at)
     return due.where(is_new if new else ~is_new).order_by(rollouts.c.due_at).with_for_update(skip_locked=True)
 
 

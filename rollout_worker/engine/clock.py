@@ -48,6 +48,7 @@ def _restarted(progress: Progress, held: float, now: float) -> Progress:
         since=now,
         read_through={},
         evidence={},
+        last_read={},
         reader_state={},
         hold_from=None if progress.hold_from is None else now - held,
         paused_at=None if progress.paused_at is None else now,

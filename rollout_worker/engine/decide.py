@@ -1,6 +1,6 @@
 """Decides what a check does: roll back, pause, wait, or take one step."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from rollout_worker.engine import hold, transitions
@@ -20,20 +20,19 @@ def decide(
     *,
     freeze: str | None = None,
     store_trouble: str | None = None,
-    catching_up: Collection[str] = (),
     fault: str | None = None,
     after: str | None = None,
 ) -> Decision:
     """Roll back, pause, wait, or take one step.
 
-    `catching_up` names the guards that are reading a backlog. `fault` describes an unexpected exception.
+    `fault` describes an unexpected exception.
     `after` describes the rollout that must complete first, while it has not.
     """
     if not progress.state.guarded:
         return Decision(progress)
     check = CheckResult(verdicts, now, freeze, fault)
     blind = [verdict for verdict in verdicts if hold.is_blind(verdict)]
-    progress = _with_check(schedule, progress, check, bool(blind), catching_up)
+    progress = _with_check(schedule, progress, check, bool(blind))
 
     if rollback := _rollback(schedule, progress, verdicts, now):
         return rollback
@@ -82,9 +81,7 @@ def _rollback(
     return transitions.roll_back(schedule, progress, now, "worker", reason)
 
 
-def _with_check(
-    schedule: Schedule, progress: Progress, check: CheckResult, blind: bool, catching_up: Collection[str]
-) -> Progress:
+def _with_check(schedule: Schedule, progress: Progress, check: CheckResult, blind: bool) -> Progress:
     """Record what this check could and could not see."""
     elapsed = 0.0 if progress.checked_at is None else max(0.0, check.now - progress.checked_at)
     net_blind = progress.net_blind_seconds
@@ -99,7 +96,7 @@ def _with_check(
         blind_since=since(progress.blind_since, blind, check.now),
         net_blind_seconds=net_blind,
         seen_healthy=seen_healthy,
-        coverage=hold.updated_coverage(schedule, progress, check.verdicts, check.now, catching_up),
+        coverage=hold.updated_coverage(schedule, progress, check.verdicts, check.now),
     )
 
 
@@ -125,7 +122,7 @@ def _proceed(
         return Decision(progress, after), False
     if hold_end is not None and now < hold_end:
         return transitions.hold_wait(schedule, progress), False
-    if hold_end is not None and any(verdict.end < hold_end for verdict in verdicts):
+    if hold_end is not None and any(hold.settled(progress, verdict) < hold_end for verdict in verdicts):
         return Decision(progress, "metrics that cover the end of the hold"), True
     if undecided := [verdict for verdict in verdicts if not _lets_step(progress, verdict)]:
         return Decision(progress, f"more evidence ({describe(undecided)})"), True

@@ -1,6 +1,6 @@
 """How long a step must be held. Only time that every guard has seen counts."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from rollout_worker.engine.progress import Coverage, Progress, State
 from rollout_worker.guards.verdict import Verdict
@@ -35,17 +35,23 @@ def hold_end(schedule: Schedule, progress: Progress) -> float | None:
     return progress.hold_from + hold_seconds(schedule, progress) + missed_seconds(progress)
 
 
+def settled(progress: Progress, verdict: Verdict) -> float:
+    """Return the time up to which a verdict rests on every sample that is expected."""
+    read = progress.last_read.get(verdict.name)
+    return min(verdict.end, read.settled) if read else verdict.end
+
+
 def updated_coverage(
     schedule: Schedule,
     progress: Progress,
     verdicts: Sequence[Verdict],
     now: float,
-    catching_up: Collection[str],
 ) -> dict[str, Coverage] | None:
     """Add one check to each guard's account of the hold.
 
     Counters keep what happened while nobody looked, so a counting guard misses only the intervals that
-    it read and could not judge. A query guard sees single instants, so it also misses gaps between checks.
+    it read and could not judge, and those that its source found blind.
+    A query guard sees single instants, so it also misses gaps between checks.
     """
     hold_from = progress.hold_from
     if hold_from is None:
@@ -53,12 +59,12 @@ def updated_coverage(
     coverage = {}
     for guard, verdict in zip(schedule.guards, verdicts, strict=True):
         sampled = isinstance(guard, QueryGuard)
-        through = now if sampled else verdict.end
+        through = now if sampled else settled(progress, verdict)
         if progress.coverage is None:
             before = Coverage(max(through, hold_from))
         else:
             before = progress.coverage.get(guard.name) or Coverage(hold_from)
-        blind = is_blind(verdict) and guard.name not in catching_up
+        blind = is_blind(verdict)
         elapsed = max(0.0, through - before.through)
         if progress.state == State.PAUSED:  # paused time is discounted as a whole, on resuming
             missed = 0.0
@@ -67,7 +73,8 @@ def updated_coverage(
         elif sampled:
             missed = max(0.0, elapsed - 2 * schedule.check_every - _LATE_CHECK_SECONDS)
         else:
-            missed = 0.0
+            read = progress.last_read.get(guard.name)
+            missed = read.blind_seconds if read and elapsed else 0.0
         through = max(through, before.through)
         total = min(before.missed_seconds + missed, max(0.0, through - hold_from))
         coverage[guard.name] = Coverage(through, total, blind)

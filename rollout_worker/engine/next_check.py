@@ -1,8 +1,7 @@
 """When a guarded rollout is checked next.
 
 Usually that is every `check_every`. Early in a step, and while evidence of a breach is mounting, it is as
-soon as the next scrape can be read. Times are whole seconds, so that rollouts fall due together and can
-share their queries.
+soon as the next scrape can be read. A source that answers slowly is asked less often.
 """
 
 import math
@@ -20,6 +19,8 @@ _SHORTEST_GAP_SECONDS = 5.0
 _USUAL_SCRAPE_SECONDS = 15.0
 #: Rollouts that wait for the same scrape are spread over this long, unless evidence is mounting.
 _SPREAD_SECONDS = 3
+#: After queries that took this long or more, the source is left alone for a multiple of it, up to a limit.
+_SLOW_SECONDS, _REST_FACTOR, _LONGEST_REST_SECONDS = 2.0, 3.0, 45.0
 _GOLDEN_RATIO = 0.6180339887
 
 
@@ -31,27 +32,28 @@ def next_check(
     *,
     started_at: float,
     number: int = 0,
-    sample_readable_at: float | None = None,
 ) -> float:
-    """Return the time of the next check, which is after `now` by at most `check_every`.
+    """Return the time of the next check: at most `check_every` from now, unless the source is slow.
 
-    `sample_readable_at` is when a check will first see the next scrape, if that is known. Rollouts with
-    different `number`s get different times, so that those started together are not checked together.
+    Rollouts with different `number`s get different times, so that those started together are not checked
+    together.
     """
+    reads = progress.last_read.values()
+    took = sum(each.query_seconds for each in reads)
+    rested = now + min(_REST_FACTOR * took, _LONGEST_REST_SECONDS) if took >= _SLOW_SECONDS else now
+    if any(each.catching_up for each in reads):
+        return max(rested, now + min(1.0, schedule.check_every))
+    sample_readable_at = min(filter(None, (each.next_sample_at for each in reads)), default=None)
     every, place = schedule.check_every, number * _GOLDEN_RATIO % 1
     mounting = any(verdict.mounting for verdict in verdicts)
     early = progress.stepped_at is not None and now - progress.stepped_at < EARLY_IN_STEP_SECONDS
     if (mounting or early) and every > _SHORTEST_GAP_SECONDS:
         spread = 0 if mounting else int(place * _SPREAD_SECONDS)
-        return float(min(_after_next_scrape(now, sample_readable_at, spread), math.floor(now + every)))
+        return max(
+            rested, float(min(_after_next_scrape(now, sample_readable_at, spread), math.floor(now + every)))
+        )
     origin = math.floor(started_at + place * every)
-    return origin + (math.floor((now - origin) / every + 1e-6) + 1) * every
-
-
-def next_sample_due(progress: Progress) -> float | None:
-    """Return when the next scrape should be in Prometheus, from the gaps that the reader has seen."""
-    known = (each for each in progress.reader_state.values() if "newest" in each and "scrape_gap" in each)
-    return min((each["newest"] + each["scrape_gap"] for each in known), default=None)
+    return max(rested, origin + (math.floor((now - origin) / every + 1e-6) + 1) * every)
 
 
 def _after_next_scrape(now: float, readable_at: float | None, spread: int) -> int:

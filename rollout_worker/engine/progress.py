@@ -41,6 +41,18 @@ class Coverage:
     was_blind: bool = False
 
 
+@dataclass(frozen=True, slots=True)
+class LastRead:
+    """What one guard's last reading said of itself. `Reading` has the meaning of each field."""
+
+    settled: float
+    blind_seconds: float = 0.0
+    catching_up: bool = False
+    warning: str | None = None
+    next_sample_at: float | None = None
+    query_seconds: float = 0.0
+
+
 class Point(NamedTuple):
     """One guard's value in an interval after a rollback."""
 
@@ -114,9 +126,10 @@ class Progress:
     #: By guard: how far its metrics have been read, and what it has made of them.
     read_through: dict[str, float] = field(default_factory=dict)
     evidence: dict[str, dict[str, Any]] = field(default_factory=dict)
+    last_read: dict[str, LastRead] = field(default_factory=dict)
     #: By guard: what it learned from the service's history. A guard that is not here is given that history.
     baselines: dict[str, dict[str, Any]] = field(default_factory=dict)
-    #: By guard: what the reader remembers of its series from one check to the next.
+    #: By guard: what its source remembers from one check to the next. Nothing else looks inside.
     reader_state: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: Why it was paused or rolled back, and by whom.
     cause: str = ""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal
 
-from rollout_worker.engine.progress import Progress
+from rollout_worker.engine.progress import LastRead, Progress
 from rollout_worker.guards.judge import judge, with_baseline
 from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.verdict import Verdict
@@ -48,15 +48,38 @@ def add_readings(
         # Until its history has been read, a guard stays out of `baselines`, so that the reader tries again.
         if reading.history is not None or guard.name in baselines:
             baselines[guard.name] = evidence[guard.name].pop("baseline", {})
-        verdicts.append(verdict)
+        verdicts.append(_qualified(verdict, reading))
     updated = replace(
         progress,
         evidence=evidence,
         baselines=baselines,
         read_through={name: reading.end for name, reading in readings.items()},
+        last_read={name: _last_read(reading) for name, reading in readings.items()},
         reader_state={name: reading.reader_state for name, reading in readings.items()},
     )
     return updated, verdicts
+
+
+def _qualified(verdict: Verdict, reading: Reading) -> Verdict:
+    """Add what the source says of its reading. A guard that reads a backlog is not blind, only undecided."""
+    if reading.catching_up and verdict.verdict in ("healthy", "no_data"):
+        verdict = replace(verdict, verdict="undecided")
+    return (
+        replace(verdict, reason=f"{verdict.reason}. Warning: {reading.warning}")
+        if reading.warning
+        else verdict
+    )
+
+
+def _last_read(reading: Reading) -> LastRead:
+    return LastRead(
+        reading.end if reading.settled is None else reading.settled,
+        reading.blind_seconds,
+        reading.catching_up,
+        reading.warning,
+        reading.next_sample_at,
+        reading.query_seconds,
+    )
 
 
 def verdicts_before_first_check(schedule: Schedule, progress: Progress) -> list[Verdict]:

@@ -101,6 +101,9 @@ def _troubles(
         yield "check_failed", check.fault
     if progress.begun:
         yield from _breaches(schedule, progress, check.verdicts)
+    for name, read in progress.last_read.items():
+        if read.warning:
+            yield f"warning {name}", f"{name}: {read.warning}"
     yield from _stalls(schedule, progress, check, waiting_for)
     yield from _forgotten(schedule, progress, check)
 
@@ -163,6 +166,8 @@ def _forgotten(schedule: Schedule, progress: Progress, check: CheckResult) -> It
 def _is_clear(trouble: str, verdicts: Sequence[Verdict]) -> bool:
     """Return True if an absent trouble is known to be gone, which only a healthy guard can show."""
     action, _, guard = trouble.partition(" ")
+    if action == "warning":  # it is given once in a rollout
+        return False
     return action not in _BREACHES or all(
         verdict.verdict == "healthy" for verdict in verdicts if verdict.name == guard
     )

@@ -28,7 +28,8 @@ class Counts:
 class Reading:
     """The interval (start, end]. Each begins where the last one ended, so nothing is counted twice.
 
-    When no sample has arrived since the last check, start equals end and the counts are empty.
+    When no sample has arrived since the last check, start equals end and the counts are empty. Requests
+    that reach the source late are in the first reading after they do.
     """
 
     start: float
@@ -46,6 +47,15 @@ class Reading:
     query: str = ""
     #: Whether this is the older part of a backlog, so that newer samples are still unread.
     catching_up: bool = False
+    #: The time up to which no more requests are expected, if that is before `end`. A hold waits for it.
+    settled: float | None = None
+    #: Time that was found unseen, though there is no `problem` now. It does not count towards a hold.
+    blind_seconds: float = 0.0
+    #: Something that a person should know, and that changes no verdict.
+    warning: str | None = None
+    #: When the source should have more, and how long it took to answer.
+    next_sample_at: float | None = None
+    query_seconds: float = 0.0
     #: The whole service before the rollout, oldest first, in each one's `canary`. Intervals with no data
     #: are left out. It is given once, and is None in every other reading.
     #: Slices are only ever summed over the history, so any one interval may carry the totals of all.

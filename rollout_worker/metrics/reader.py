@@ -1,115 +1,94 @@
-"""Reads what each guard has not seen yet."""
+"""Asks each guard's source for what the guard has not read yet."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from rollout_worker.engine.progress import Progress, State
-from rollout_worker.engine.readings import Scope, scope, unread_from
+from rollout_worker.engine.readings import scope, unread_from
 from rollout_worker.guards.reading import Reading
-from rollout_worker.metrics.count_reader import CountReader, queries_for
-from rollout_worker.metrics.memory import Memory
-from rollout_worker.metrics.past import read_past
-from rollout_worker.metrics.probe import SeriesProbe
-from rollout_worker.metrics.protocol import NeedsOwnQueries
-from rollout_worker.metrics.query_reader import QueryReader
-from rollout_worker.metrics.shared import BATCH_TIMEOUT_SECONDS, Wanted, fetch
-from rollout_worker.metrics.source import Live, RangeSource, first_check
+from rollout_worker.metrics.protocol import (
+    HasHistory,
+    HasProbe,
+    HasReplay,
+    MetricsUnavailable,
+    Probe,
+    ReadRequest,
+    Source,
+)
 from rollout_worker.schedule.guards import Guard, QueryGuard
 from rollout_worker.schedule.model import Schedule
+
+#: A source that has no probe of its own is read this far back.
+_PROBE_SECONDS = 300.0
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Prometheus as a `MetricsSource`."""
+    """Reads from any source, and makes up for the optional methods that it lacks."""
 
-    source: Live
-    ingestion_delay: float
-    max_age: float
-
-    def for_batch(self, rollouts: Iterable[tuple[Schedule, Progress]], now: float) -> "Reader":
-        """Fetch what these rollouts' guards need, in one query for all that read the same metric.
-
-        The reader returned sends nothing. Its `read_all` raises NeedsOwnQueries for a rollout that the
-        shared answers do not serve, which is then read alone.
-        """
-        wanted = [
-            each
-            for schedule, progress in rollouts
-            for guard in schedule.guards
-            if (each := _wanted(schedule, guard, progress, _memory(progress, guard)))
-        ]
-        shared = fetch(self.source.prometheus, wanted, self._readable_until(now), BATCH_TIMEOUT_SECONDS)
-        return replace(self, source=shared)
-
-    def for_history(self, start: float, end: float, every: float) -> tuple["Reader", list[float]]:
-        """Return a reader that fetches the past in range queries, and the times of the checks it serves."""
-        prometheus = self.source.prometheus
-        first = first_check(prometheus, self._readable_until(start), every)
-        start = round(first + self.ingestion_delay, 3)
-        checks = max(1, int((end - start + 0.001) / every) + 1)  # start was rounded to the millisecond
-        reader = replace(self, source=RangeSource(prometheus, first, every, checks))
-        return reader, [start + number * every for number in range(checks)]
-
-    def probe(self, schedule: Schedule, guard: Guard, exposed: bool, now: float) -> SeriesProbe:
-        def read(seconds: float, memory: Memory) -> Reading:
-            return self.read(schedule, guard, "service", now - seconds, now, memory, exposed=exposed)
-
-        return SeriesProbe(self.source.prometheus, schedule, guard, self._readable_until(now), read)
-
-    def ping(self, now: float) -> None:
-        self.source.instant("vector(1)", now)
+    #: Gives the source of a name. It may raise BadInput.
+    source: Callable[[str], Source]
+    #: In a backtest, a source that fails ends the run. In a live check it only blinds the guard.
+    is_replay: bool = False
 
     def read_all(self, schedule: Schedule, progress: Progress, now: float) -> dict[str, Reading]:
         """Return each guard's reading, by name. The first one with counts also has the service's history."""
-        readings = {}
-        for guard in schedule.guards:
-            reading = self._read_next(schedule, guard, progress, now)
-            if guard.name not in progress.baselines:
-                reading = self._with_history(schedule, guard, progress, reading)
-            readings[guard.name] = reading
-        return readings
+        return {guard.name: self._read(schedule, guard, progress, now) for guard in schedule.guards}
 
-    def read(
-        self,
-        schedule: Schedule,
-        guard: Guard,
-        whose: Scope,
-        start: float,
-        now: float,
-        memory: Memory | None = None,
-        *,
-        exposed: bool = True,
-    ) -> Reading:
-        """Read one guard from `start` on. `memory` is what its last reading left in `reader_state`."""
-        start, at = round(start, 3), self._readable_until(now)
-        memory = memory or Memory()
-        memory.needs_mending = False
-        if isinstance(guard, QueryGuard):
-            reading = QueryReader(self.source, schedule, guard, exposed, memory, at, self.max_age).read(start)
-        else:
-            reading = CountReader(self.source, schedule, guard, whose, memory, at, self.max_age).read(start)
-        return replace(reading, reader_state=memory.dump())
+    def ping(self, name: str, now: float) -> None:
+        self.source(name).ping(now)
 
-    def _readable_until(self, now: float) -> float:
-        """Return the latest time whose samples Prometheus should have ingested by `now`."""
-        return round(now - self.ingestion_delay, 3)
+    def probe(self, schedule: Schedule, guard: Guard, exposed: bool, now: float) -> tuple[Probe, ReadRequest]:
+        """Read a guard's last few minutes. `exposed` says whether any user has the flag already."""
+        source, start = self.source(schedule.source_of(guard)), now - _PROBE_SECONDS
+        request = ReadRequest(
+            schedule=schedule, guard=guard, scope="service", start=start, now=now, exposed=exposed
+        )
+        return source.probe(request) if isinstance(source, HasProbe) else Probe(source.read(request)), request
 
-    def _read_next(self, schedule: Schedule, guard: Guard, progress: Progress, now: float) -> Reading:
-        """Read what is new: in one query if the series are as they were, and otherwise step by step."""
-        whose, start = scope(schedule, progress, guard), unread_from(progress, guard.name)
-        memory = _memory(progress, guard)
-        if type(self.source) is Live and (wanted := _wanted(schedule, guard, progress, memory)):
-            quick = replace(self, source=fetch(self.source.prometheus, [wanted], self._readable_until(now)))
-            try:
-                return quick.read(schedule, guard, whose, start, now, memory)
-            except NeedsOwnQueries:
-                memory = _memory(progress, guard)
-        return self.read(schedule, guard, whose, start, now, memory, exposed=progress.confirmed > 0)
+    def history(self, request: ReadRequest, reading: Reading) -> tuple[Reading, ...]:
+        """Return the service's intervals before a reading, or none if the source cannot give them."""
+        source = self.source(request.schedule.source_of(request.guard))
+        if isinstance(request.guard, QueryGuard) or not isinstance(source, HasHistory):
+            return ()
+        try:
+            return source.history(request, reading)
+        except MetricsUnavailable:
+            return ()
 
-    def _with_history(
-        self, schedule: Schedule, guard: Guard, progress: Progress, reading: Reading
-    ) -> Reading:
+    def replay(self, schedule: Schedule, start: float, end: float) -> tuple["Reader", list[float]]:
+        """Return a reader of the past, and the times at which to check. The first may be after `start`."""
+        sources, every = {}, schedule.check_every
+        for name in schedule.sources:
+            sources[name] = source = self.source(name)
+            if isinstance(source, HasReplay):
+                sources[name], start = source.replay(start, end, every)
+        checks = max(1, int((end - start + 0.001) / every) + 1)  # start was rounded to the millisecond
+        return Reader(sources.__getitem__, is_replay=True), [
+            start + number * every for number in range(checks)
+        ]
+
+    def _read(self, schedule: Schedule, guard: Guard, progress: Progress, now: float) -> Reading:
+        request = ReadRequest(
+            schedule=schedule,
+            guard=guard,
+            scope=scope(schedule, progress, guard),
+            start=unread_from(progress, guard.name),
+            now=now,
+            exposed=progress.confirmed > 0,
+            state=progress.reader_state.get(guard.name, {}),
+        )
+        try:
+            reading = self.source(schedule.source_of(guard)).read(request)
+        except MetricsUnavailable as error:
+            if self.is_replay:
+                raise
+            start = request.start
+            reading = Reading(
+                start=start, end=start, problem=("error", str(error)), reader_state=request.state
+            )
+        if guard.name in progress.baselines:
+            return reading
         # After the first step, the recent past is the rollout's own, and may hold its fault.
         if (
             isinstance(guard, QueryGuard)
@@ -119,21 +98,4 @@ class Reader:
             return replace(reading, history=())
         if reading.problem or reading.end <= reading.start:
             return reading
-        cohorts, native = schedule.cohorts_of(guard), Memory.load(reading.reader_state).inspection.native
-        return replace(
-            reading, history=read_past(self.source.prometheus, guard, cohorts, native, reading.start)
-        )
-
-
-def _memory(progress: Progress, guard: Guard) -> Memory:
-    return Memory.load(progress.reader_state.get(guard.name, {}))
-
-
-def _wanted(schedule: Schedule, guard: Guard, progress: Progress, memory: Memory) -> Wanted | None:
-    """Say what a guard needs next, if its last reading ended at the newest sample."""
-    start = unread_from(progress, guard.name)
-    if isinstance(guard, QueryGuard) or memory.read_at is None or memory.newest != start or not memory.series:
-        return None
-    # Starting just before the next scrape, the window holds a sample that was still on its way last time.
-    since = min(memory.read_at, round(start + 0.95 * (memory.scrape_gap or math.inf), 3))
-    return Wanted(queries_for(schedule, guard, memory), since, start)
+        return replace(reading, history=self.history(request, reading))

@@ -20,6 +20,7 @@ Kind = Literal[
     "not_recovered",
     "recovery_unknown",
     "abandoned",
+    "warning",
 ]
 
 

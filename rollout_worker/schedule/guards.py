@@ -17,7 +17,7 @@ from pydantic import (
 
 from rollout_worker import units
 from rollout_worker.schedule.cohorts import GuardCohorts
-from rollout_worker.schedule.fields import Duration, Latency, Number, Quantile, Section, Share
+from rollout_worker.schedule.fields import Duration, Latency, Name, Number, Quantile, Section, Share
 from rollout_worker.schedule.promql import SAVED, Expression, Selector, split_selector
 
 Unit = Literal["s", "ms", "us", "ns"]
@@ -73,6 +73,8 @@ def unit_in_name(name: str) -> Unit | None:
 class _Guard(Section):
     name: str = Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f\x7f]+$")
     on_breach: Literal["rollback", "pause", "notify"] = "rollback"
+    source: Name | None = None
+    """This guard's own source of metrics. Default: the schedule's."""
 
 
 class _CountingGuard(_Guard):

@@ -16,6 +16,8 @@ from rollout_worker.schedule.window import Window
 from rollout_worker.units import plain
 
 BUILTIN = "builtin"
+#: The source that the `prometheus_` settings describe.
+DEFAULT_SOURCE = "prometheus"
 MOST_STEPS = 200
 MOST_GUARDS = 50
 #: A worker keeps this many schedules parsed.
@@ -48,6 +50,8 @@ class Schedule(Section):
     flag: Name
     store: Name = BUILTIN
     """builtin, or the name of a flag store in the operator's settings."""
+    source: Name = DEFAULT_SOURCE
+    """The name of a source of metrics in the operator's settings."""
     group: str | None = Field(default=None, min_length=1, max_length=200)
     """Ramp this group of the flag instead of its own percentage."""
     after: After | None = None
@@ -142,6 +146,14 @@ class Schedule(Section):
             if guard.cohorts == "none" or (guard.cohorts == "inherit" and no_cohorts):
                 raise ValueError(f"max_increase in guard {guard.name!r} needs cohorts, to have a control")
         return guards
+
+    def source_of(self, guard: Guard) -> str:
+        return guard.source or self.source
+
+    @property
+    def sources(self) -> list[str]:
+        """The names of the sources that the guards read."""
+        return list(dict.fromkeys(map(self.source_of, self.guards)))
 
     def cohorts_of(self, guard: Guard) -> Cohorts | None:
         """Return the cohorts that a guard reads: its own, or else the schedule's. A query guard has none."""

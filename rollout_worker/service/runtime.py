@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Self
 from rollout_worker.db.database import Database
 from rollout_worker.errors import BadInput, Failure
 from rollout_worker.home import SNAPSHOT_FILE
-from rollout_worker.schedule.model import BUILTIN
-from rollout_worker.service.prometheus_clock import PrometheusClock
+from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE
+from rollout_worker.service.source_clock import SourceClock
 from rollout_worker.settings import Settings
 from rollout_worker.spelling import suggest
 from rollout_worker.stores.builtin import BuiltinStore
@@ -19,8 +19,8 @@ from rollout_worker.stores.protocol import Store
 from rollout_worker.stores.publisher import Publisher
 
 if TYPE_CHECKING:
-    from rollout_worker.metrics.prometheus import Prometheus
-    from rollout_worker.metrics.protocol import MetricsSource
+    from rollout_worker.metrics.protocol import Source
+    from rollout_worker.metrics.reader import Reader
     from rollout_worker.notify.registry import Subscriber
 
 
@@ -32,7 +32,8 @@ class Runtime:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.prometheus_clock = PrometheusClock(settings.prometheus_max_age)
+        self._sources: dict[str, Source] = {}
+        self._clocks: dict[str, SourceClock] = {}
         self._stores: dict[str, Store] = {}
         self._opening = threading.Lock()
 
@@ -54,12 +55,6 @@ class Runtime:
         return database
 
     @cached_property
-    def prometheus(self) -> "Prometheus":
-        from rollout_worker.metrics.prometheus import Prometheus
-
-        return Prometheus(self.settings)
-
-    @cached_property
     def publisher(self) -> Publisher:
         url = self.settings.redis_url
         return Publisher(self.database, url.get_secret_value() if url else self.settings.home / SNAPSHOT_FILE)
@@ -70,12 +65,30 @@ class Runtime:
 
         return {name: open_notifier(name, options) for name, options in self.settings.notifiers.items()}
 
-    def reader(self) -> "MetricsSource":
+    def reader(self) -> "Reader":
         from rollout_worker.metrics.reader import Reader
-        from rollout_worker.metrics.source import Live
 
-        delay, max_age = self.settings.prometheus_ingestion_delay, self.settings.prometheus_max_age
-        return Reader(Live(self.prometheus), delay, max_age)
+        return Reader(self.source)
+
+    def source(self, name: str) -> "Source":
+        if name not in self.source_names:
+            raise BadInput(f"the settings have no [sources.{name}]{suggest(name, self.source_names)}")
+        from rollout_worker.metrics.registry import default_source, open_source
+
+        with self._opening:
+            if name not in self._sources:
+                table = self.settings.sources.get(name)
+                self._sources[name] = (
+                    default_source(self.settings) if table is None else open_source(name, table)
+                )
+            return self._sources[name]
+
+    @property
+    def source_names(self) -> list[str]:
+        return list(dict.fromkeys([DEFAULT_SOURCE, *self.settings.sources]))
+
+    def source_clock(self, name: str) -> SourceClock:
+        return self._clocks.get(name) or self._clocks.setdefault(name, SourceClock(name))
 
     def store(self, name: str) -> Store:
         if name == BUILTIN:
@@ -92,7 +105,9 @@ class Runtime:
 
     def open_all(self) -> None:
         """Open every part, so that a mistake in the settings shows now and not during a rollback."""
-        _ = self.notifiers, self.reader()
+        _ = self.notifiers
+        for name in self.source_names:
+            self.source(name)
         for name in (*self.settings.stores, BUILTIN):
             self.store(name)
 
@@ -100,6 +115,8 @@ class Runtime:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for part in ("prometheus", "publisher", "database"):
+        for source in self._sources.values():
+            getattr(source, "close", lambda: None)()
+        for part in ("publisher", "database"):
             if part in vars(self):
                 getattr(self, part).close()

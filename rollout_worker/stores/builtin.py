@@ -1,15 +1,13 @@
 """The flags in our own database, as a store."""
 
-import contextlib
 import json
-from collections.abc import Mapping
 from dataclasses import replace
 from decimal import Decimal
 from functools import lru_cache
 
 from sqlalchemy import Connection
 
-from rollout_worker.db import batches, flags, rollouts
+from rollout_worker.db import flags, rollouts
 from rollout_worker.db.database import Database
 from rollout_worker.engine.progress import State
 from rollout_worker.evaluator.flag import Flag
@@ -41,15 +39,6 @@ class BuiltinStore:
                     raise WriteRefused(str(error)) from None
                 flags.put(change, stored._replace(flag=moved))
         self._publisher.publish()
-
-
-def read_many(connection: Connection, groups: Mapping[str, str | None]) -> dict[str, FlagState]:
-    """Read flags in one statement, each for the group given. Those that cannot be ramped are left out."""
-    states = {}
-    for key, document in batches.flag_documents(connection, list(groups)).items():
-        with contextlib.suppress(Unrampable, ValueError):
-            states[key] = _state_of_document(document, groups[key])
-    return states
 
 
 @lru_cache(maxsize=CACHED_SCHEDULES)

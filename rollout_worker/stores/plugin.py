@@ -1,38 +1,24 @@
 """Holds a third party's store to the protocol: whatever it raises becomes an error with no secret in it."""
 
 import inspect
-import re
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from functools import partial
 from importlib.metadata import EntryPoint
 from typing import Any, TypeVar
 
-from rollout_worker.errors import BadInput
 from rollout_worker.outbound.http import quotable
+from rollout_worker.outbound.plugins import load_plugin, secrets_in
 from rollout_worker.stores.protocol import FlagState, Store, StoreError, Unrampable, WriteRefused
 
 T = TypeVar("T")
-_SECRET_NAME = re.compile("token|secret|password|key|url|dsn", re.IGNORECASE)
-#: Striking out anything shorter would garble the message.
-_SHORTEST_SECRET_CHARACTERS = 3
 
 
 class Plugin:
     def __init__(self, entry_point: EntryPoint, name: str, options: Mapping[str, Any]) -> None:
         self._name = name
-        self._secrets = [str(value) for key, value in options.items() if _SECRET_NAME.search(key)]
-        self._secrets += [part for each in self._secrets for part in _password_parts(each)]
-        try:
-            self._store: Store = entry_point.load()(name, options)
-        except KeyError as error:
-            raise BadInput(
-                f"stores.{name}.{self._without_secrets(error).strip(chr(39))} must be set"
-            ) from None
-        except Exception as error:
-            raise BadInput(
-                f"stores.{name}: the plug-in {entry_point.name} did not open: {self._without_secrets(error)}"
-            ) from None
+        self._secrets = secrets_in(options)
+        self._store: Store = load_plugin(entry_point, "stores", name, options)
         for method in ("switch_off", "check_write"):
             offered: Any = getattr(self._store, method, None)
             if _takes_flag_and_group(offered):
@@ -66,14 +52,6 @@ class Plugin:
 
     def _without_secrets(self, error: Exception) -> str:
         return quotable(str(error), self._secrets)
-
-
-def _password_parts(url: str) -> list[str]:
-    """Return a URL's password, and the parts of it that a parser may take for a host and then quote."""
-    password = url.partition("://")[2].rpartition("@")[0].partition(":")[2]
-    return [
-        each for each in (password, *re.split("[@/?#]", password)) if len(each) >= _SHORTEST_SECRET_CHARACTERS
-    ]
 
 
 def _takes_flag_and_group(method: Any) -> bool:

@@ -2,18 +2,18 @@
 
 import io
 from typing import Any, NamedTuple
-from urllib.parse import quote, urlencode, urlsplit
 
 from ruamel.yaml import YAML
 
+from rollout_worker.errors import BadInput
+from rollout_worker.metrics.protocol import HasLink
 from rollout_worker.schedule.guards import QueryGuard
 from rollout_worker.schedule.model import Schedule, Step
+from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.views.history import RolloutHistory
-from rollout_worker.settings import Settings
-from rollout_worker.units import parse_duration, plain, say_duration, say_time
+from rollout_worker.units import parse_duration, plain, say_duration
 from rollout_worker.web.charts import Chart, chart_of
 
-_SHORTEST_GRAPH_SECONDS = 900
 #: The page shows these elsewhere.
 _SHOWN_APART = {"description", "owner", "links"}
 
@@ -22,16 +22,16 @@ class GuardCard(NamedTuple):
     #: As in the status document.
     verdict: dict[str, Any]
     chart: Chart
-    #: The PromQL of the latest check. Empty before the first.
+    #: A query that shows what the guard watches. Empty before the first.
     query: str
-    prometheus_link: str
+    link: str
 
 
-def guard_cards(history: RolloutHistory, settings: Settings) -> list[GuardCard]:
+def guard_cards(history: RolloutHistory, runtime: Runtime) -> list[GuardCard]:
     cards = []
     for guard, verdict in zip(history.schedule.guards, history.status["guards"], strict=True):
         query = guard.query if isinstance(guard, QueryGuard) else verdict["query"]
-        link = _graph_link(settings, query, history)
+        link = _graph_link(runtime, history.schedule.source_of(guard), query, history)
         cards.append(GuardCard(verdict, chart_of(history, guard, verdict["unit"]), query, link))
     return cards
 
@@ -54,14 +54,10 @@ def _short_step(step: Step) -> dict[str, Any]:
     return {**short, "approval": True} if step.approval else short
 
 
-def _graph_link(settings: Settings, query: str, history: RolloutHistory) -> str:
-    """Return the address of the query's graph in Prometheus, with none of our credentials."""
-    parts = urlsplit(settings.prometheus_public_url or settings.prometheus_url.get_secret_value())
-    site = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/')}"
-    graph = {
-        "g0.expr": query,
-        "g0.tab": "0",
-        "g0.range_input": say_duration(max(history.end - history.start, _SHORTEST_GRAPH_SECONDS)),
-        "g0.end_input": say_time(history.end)[:-1].replace("T", " "),
-    }
-    return f"{site}/graph?{urlencode(graph, quote_via=quote)}"
+def _graph_link(runtime: Runtime, source_name: str, query: str, history: RolloutHistory) -> str:
+    """Return the address of the query's graph, if the source has one."""
+    try:
+        source = runtime.source(source_name)
+    except BadInput:  # this server's settings lack it
+        return ""
+    return source.link(query, history.start, history.end) if isinstance(source, HasLink) else ""

@@ -52,7 +52,7 @@ def rollout_page(request: Request, runtime: TheRuntime, flag: str, store: str | 
         rollout=history.status,
         now=history.now,
         entries=history.entries,
-        cards=guard_cards(history, runtime.settings),
+        cards=guard_cards(history, runtime),
         schedule=schedule_as_yaml(history.schedule),
     )
 

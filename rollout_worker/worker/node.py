@@ -11,7 +11,7 @@ from celery.worker import state
 
 from rollout_worker.db.database import DatabaseUnavailable
 from rollout_worker.errors import Failure
-from rollout_worker.metrics.prometheus import QueryFailed
+from rollout_worker.metrics.protocol import HasClock, MetricsUnavailable
 from rollout_worker.service.background import housekeeping
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.worker import shutdown
@@ -44,7 +44,7 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
             "beat": ticker.start,
             "worker": worker.start,
             "rollbacks": lambda: retry_rollbacks(runtime, stop),
-            "clock": lambda: _follow_prometheus_clock(runtime, stop),
+            "clock": lambda: _follow_source_clocks(runtime, stop),
             "publishing": lambda: _keep_publishing(runtime, stop),
             "pruning": lambda: _keep_pruning(runtime, stop),
         }
@@ -76,13 +76,17 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
                 housekeeping.report_gone(runtime, name)
 
 
-def _follow_prometheus_clock(runtime: Runtime, stop: threading.Event) -> None:
-    """Read Prometheus's clock now and then. An outage is left for the checks to report."""
-    clock = runtime.prometheus_clock
+def _follow_source_clocks(runtime: Runtime, stop: threading.Event) -> None:
+    """Read each source's clock now and then. An outage is left for the checks to report."""
     while not stop.is_set():
-        with logged("reading Prometheus's clock"), contextlib.suppress(QueryFailed, DatabaseUnavailable):
-            if clock.needs_reading(runtime.database.now()):
-                clock.follow(runtime.prometheus.server_time())
+        for name in runtime.source_names:
+            source, clock = runtime.source(name), runtime.source_clock(name)
+            with (
+                logged("reading a source's clock"),
+                contextlib.suppress(MetricsUnavailable, DatabaseUnavailable),
+            ):
+                if isinstance(source, HasClock) and clock.needs_reading(runtime.database.now()):
+                    clock.follow(source.clock())
         stop.wait(1)
 
 

@@ -8,18 +8,15 @@ import gc
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 
 from celery import beat
 from kombu.exceptions import OperationalError
 from redis import RedisError
 
-from rollout_worker.db.rollouts import Claim, Rollout
+from rollout_worker.db.rollouts import Claim
 from rollout_worker.errors import Failure
 from rollout_worker.service.background import deliver, due, housekeeping
-from rollout_worker.service.checks import reconcile
-from rollout_worker.service.checks.batch import check_batch
 from rollout_worker.service.checks.check import check
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.worker.celery_app import make_app
@@ -31,8 +28,7 @@ log = logging.getLogger(__name__)
 TICK_SECONDS = 0.25
 _TICK_EXPIRES_SECONDS = 2.0
 _REPORT_EVERY_SECONDS = 2.0
-_ROLLBACK_THREADS = 4
-#: At Python's default, looking for cycles among a batch's short-lived objects takes a quarter of the CPU.
+#: At Python's default, looking for cycles among a check's short-lived objects takes a quarter of the CPU.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
@@ -53,13 +49,10 @@ class Tasks:
         self._runtime, self._name = runtime, name
         self._lock = threading.Lock()
         self._reported, self._lateness = -_REPORT_EVERY_SECONDS, 0.0
-        threads = runtime.settings.concurrency
-        self._lanes, self._batch_lanes = Lanes(threads // 2), Lanes(threads // 4)
+        self._lanes = Lanes(runtime.settings.concurrency // 2)
         self._first_checks = FirstChecks()
-        self._rollbacks = ThreadPoolExecutor(_ROLLBACK_THREADS, "rollout-rollback")
         self.app = make_app(broker_url)
         self._check = self._register("check", self.check)
-        self._check_batch = self._register("check_batch", self.check_batch)
         self._deliver = self._register("deliver", self.deliver)
         self._tick = self._register("tick", self.tick)
 
@@ -84,11 +77,8 @@ class Tasks:
         if self._runtime.database.now() > expires_at:
             return
         self._report()
-        for lane, claims, is_first_check in due.claim_checks(self._runtime, self._first_checks.room()):
-            if len(claims) == 1:
-                self._check(*claims[0], lane, is_first_check)
-            else:
-                self._check_batch(claims, lane)
+        for lane, claim, is_first_check in due.claim_checks(self._runtime, self._first_checks.room()):
+            self._check(*claim, lane, is_first_check)
         for notifier in deliver.due_notifiers(self._runtime):
             self._deliver(notifier)
 
@@ -103,26 +93,13 @@ class Tasks:
                     self._first_checks.end(rollout)
                     log.debug("checked rollout %s for the first time, after %.1fs", rollout, began - due_at)
                 else:
-                    self._note_lateness([claim], began)
+                    self._lateness = max(self._lateness, began - due_at)
+                    log.debug("checked rollout %s", rollout, extra={"lateness": began - due_at})
                 self._report()
 
         if is_first:
             self._first_checks.begin(rollout)
         self._lanes.run(lane, rollout, run)
-
-    def check_batch(self, rows: list[tuple[int, int, float]], lane: str) -> None:
-        claims = tuple(Claim(*row) for row in rows)
-
-        def run() -> None:
-            with logged("checking a batch"):
-                began = self._runtime.database.now()
-                unfinished = check_batch(self._runtime, claims, self._send_rollback)
-                for claim in unfinished:
-                    self._check(*claim, lane)
-                self._note_lateness(set(claims) - set(unfinished), began)
-                self._report()
-
-        self._batch_lanes.run(lane, claims, run)
 
     def deliver(self, notifier: str) -> None:
         def run() -> None:
@@ -134,22 +111,6 @@ class Tasks:
     def stop(self) -> None:
         """Drop the work that has not begun. It falls due again."""
         self._lanes.drop_waiting()
-        self._batch_lanes.drop_waiting()
-        self._rollbacks.shutdown(wait=False)
-
-    def _send_rollback(self, rollout: Rollout) -> None:
-        """Write a batch's rollback to the store from another thread, so that neither waits for the other."""
-
-        def send() -> None:
-            with logged("sending a rollback"):
-                reconcile.send_rollback(self._runtime, rollout)
-
-        self._rollbacks.submit(send)
-
-    def _note_lateness(self, claims: Iterable[Claim], began: float) -> None:
-        for claim in claims:
-            self._lateness = max(self._lateness, began - claim.due_at)
-            log.debug("checked rollout %s", claim.rollout, extra={"lateness": began - claim.due_at})
 
     def _register(self, name: str, work: Callable[..., None]) -> Callable[..., object]:
         def run(*arguments: object) -> None:

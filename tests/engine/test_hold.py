@@ -31,7 +31,7 @@ def test_a_hold_that_a_guard_could_not_see_is_served_again(blind, fields, missed
 
 def test_a_counting_guard_that_reads_the_backlog_has_seen_that_time():
     down = check(at(5), 590, "error", details={"end": 0}).progress
-    catching_up = decide(plan(), down, [found(540, "no_data")], 600, catching_up=["errors"]).progress
+    catching_up = decide(plan(), down, [found(540, "undecided")], 600).progress
     [step] = check(catching_up, 630).events
     assert (step.action, step.reason) == ("advanced", "errors: why")
 

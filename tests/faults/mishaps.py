@@ -150,8 +150,6 @@ def deliver_tasks_twice_and_out_of_order(run):
                     for row, version in connection.execute(mine)
                     for age in (0, 0, 1, 3)
                 ]
-            claims = [claim for _, claim in tasks]
-            tasks += [("rollout.check_batch", (claims[first::4], "repeated")) for first in range(4)]
             for name, arguments in run.random.sample(
                 [*tasks, *[("rollout.tick", (time.time() + 60,))] * 3], len(tasks)
             ):

@@ -11,12 +11,9 @@ import pytest
 from pydantic import ValidationError
 
 from rollout_worker.engine.run import Run
-from rollout_worker.metrics.prometheus import Prometheus as Client
 from rollout_worker.metrics.reader import Reader
-from rollout_worker.metrics.source import Live
-from rollout_worker.settings import Settings
 from tests.metrics.shop import Shop
-from tests.support.prometheus import Prometheus
+from tests.support.prometheus import Prometheus, source_at
 from tests.support.service import errors_guard, latency_guard, schedule, steps
 
 START = time.time() - 3600
@@ -37,7 +34,7 @@ VALUES = ("5..", "5xx", "5XX", "500", "502", "5", "5.*", "5*", "^5", "4..", "err
 def server():
     with (
         Prometheus() as server,
-        contextlib.closing(Client(Settings(prometheus_url=server.url))) as server.client,
+        contextlib.closing(source_at(server.url)) as server.source,
     ):
         yield server
 
@@ -115,7 +112,7 @@ def ending(server, luck, shop, guard, failing):
     shop.serve(luck.choice([15, 86400]), 0)
     past = [(START - 15 * ago, shop.serve(15, 0)) for ago in range(20, -1, -1)]
     server.write({labels: [(at, values[labels]) for at, values in past] for labels in past[0][1]})
-    run, reader, onset = Run(plan, START), Reader(Live(server.client), 2, 180), luck.choice([0, 60, 90])
+    run, reader, onset = Run(plan, START), Reader(lambda _: server.source), luck.choice([0, 60, 90])
     for seconds in range(30, 301, 30):
         shop.failing["on"] = failing if seconds > onset else 0
         server.write_at(START + seconds, shop.serve(30, float(run.progress.percent)))

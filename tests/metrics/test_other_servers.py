@@ -60,13 +60,14 @@ def test_a_look_back_that_is_too_heavy_does_not_stop_the_reading(world, front_en
     assert any("[1d]" in each.query.get("query", "") for each in front_end.requests)
 
 
-def test_a_backlog_that_is_too_heavy_is_skipped_and_not_counted_as_watched(world, front_end):
-    world.start(guards=[errors_guard()], steps=steps("15m", 25, 100))
+def test_a_backlog_that_is_too_heavy_is_read_in_parts(world, front_end):
+    world.start(guards=[errors_guard()], steps=steps("1h", 25, 100))
     world.until(percent=25)
     front_end.too_heavy = r"\[\d{7}ms\]"
     world.wait(1200, checking=False)
     world.wait(120)
     assert (world.where(), world.guard()["verdict"]) == (("running", 25), "healthy")
+    assert world.guard()["counts"]["requests"] == pytest.approx(1320 * 50, abs=2)
     world.service.failing["on"] = 0.5
     world.wait(60)
     assert world.where() == ("rolled_back", 0)

@@ -7,7 +7,8 @@ import time
 import psutil
 import pytest
 
-from rollout_worker.metrics.prometheus import Prometheus, QueryFailed
+from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed
+from rollout_worker.metrics.sources.prometheus.options import PrometheusOptions
 from rollout_worker.settings import Settings
 from tests.support.receiver import HANG_UP, SILENCE, Receiver, Reply
 from tests.support.servers import free_port
@@ -20,8 +21,12 @@ def success(result, **fields):
 ONE = [{"metric": {}, "value": [1, "1"]}]
 
 
+def client_of(url, **settings):
+    return Prometheus(PrometheusOptions.from_settings(Settings(prometheus_url=url, **settings)))
+
+
 def ask(url, **settings):
-    with contextlib.closing(Prometheus(Settings(prometheus_url=url, **settings))) as client:
+    with contextlib.closing(client_of(url, **settings)) as client:
         return client.instant("up", 1)
 
 
@@ -61,7 +66,7 @@ def test_anything_but_a_whole_answer_fails_with_its_cause_and_is_not_retried(rep
 def test_behind_a_proxy_that_allows_only_get_it_stops_posting():
     with (
         Receiver(success(ONE)) as server,
-        contextlib.closing(Prometheus(Settings(prometheus_url=server.url))) as client,
+        contextlib.closing(client_of(server.url)) as client,
     ):
         server.queue.append(Reply(405))
         assert client.instant("up", 1) == client.instant("up", 2) != []
@@ -73,7 +78,7 @@ def test_behind_a_proxy_that_allows_only_get_it_stops_posting():
 
 
 def test_queries_share_one_connection(prometheus):
-    with contextlib.closing(Prometheus(Settings(prometheus_url=prometheus.url))) as client:
+    with contextlib.closing(client_of(prometheus.url)) as client:
         ports = set()
         for _ in range(3):
             client.instant("1", 1)

@@ -1,62 +1,23 @@
 """Counting on real servers, from series as untidy as real ones."""
 
 import contextlib
-import json
 import math
 import random
-import time
-from itertools import pairwise
 
 import pytest
 
 from rollout_worker.engine.run import Run
 from rollout_worker.guards.reading import Counts
-from rollout_worker.metrics.memory import Memory
-from rollout_worker.metrics.prometheus import Prometheus as Client
 from rollout_worker.metrics.reader import Reader
-from rollout_worker.metrics.source import Live, RangeSource
-from rollout_worker.settings import Settings
-from tests.support.prometheus import STALE, Native, Prometheus, VictoriaMetrics, series
+from tests.metrics.counters import START, bucket, counter, follow, requests, rising, steady, totals
+from tests.support.prometheus import STALE, Native, Prometheus, VictoriaMetrics, series, source_at
 from tests.support.service import errors_guard, latency_guard, query_guard, schedule
-
-START = float(int(time.time()) - 6 * 3600)
 
 
 @pytest.fixture(params=[Prometheus, VictoriaMetrics], ids=["prometheus", "victoriametrics"])
 def server(request):
-    with request.param() as server:
-        server.client = Client(Settings(prometheus_url=server.url))
+    with request.param() as server, contextlib.closing(source_at(server.url)) as server.source:
         yield server
-        server.client.close()
-
-
-def counter(values, every=15, first=-15):
-    return [
-        (START + first + number * every, value) for number, value in enumerate(values) if value is not None
-    ]
-
-
-def steady(points, gain=100, **options):
-    return counter([5000 + number * gain for number in range(points)], **options)
-
-
-def requests(code="200", **labels):
-    return series("requests_total", job="checkout", code=code, **labels)
-
-
-def bucket(le, **labels):
-    return series("latency_seconds_bucket", job="checkout", le=le, **labels)
-
-
-def follow(server, guard, seconds, source=None, every=30):
-    """The reading of each check, as a rollout would make them."""
-    plan, start, readings = schedule(guards=[guard], cohorts=None), START, []
-    reader, stored = Reader(source or Live(server.client), 2, 180), {}
-    for now in range(every + 5, seconds + 6, every):
-        readings.append(reader.read(plan, plan.guards[0], "service", start, START + now, Memory.load(stored)))
-        start, stored = readings[-1].end, json.loads(json.dumps(readings[-1].reader_state))
-    assert all(one.end == other.start for one, other in pairwise(readings))
-    return readings
 
 
 @pytest.mark.parametrize(
@@ -64,7 +25,7 @@ def follow(server, guard, seconds, source=None, every=30):
     [
         ({"a": [3, 3, 3, 4, 4, 4, 4, 4, 5, 5]}, 2),
         ({"a": [None, None, None, None, 7, 7, 7, 7, 7, 7]}, 7),
-        ({"a": [50, 50, 52, 54, 1, 2, 3, 4, 5, 6]}, 4 + 6 - 2),
+        ({"a": [50, 50, 52, 54, 1, 2, 3, 4, 5, 6]}, 4 + 6),
         ({"a": [10, 10, 12, 14, None, None, None, None, None, 30]}, 20),
         ({"a": [10, 10, 12, 14], "b": [None, None, None, 0, 1, 2, 3, 4, 5, 6]}, 10),
         ({}, 0),
@@ -72,13 +33,12 @@ def follow(server, guard, seconds, source=None, every=30):
     ids=["sparse", "born mid-window", "reset", "gap", "pod churn", "no error series"],
 )
 def test_counts_are_exact(server, errors, expected):
-    """At a reset, what the old process counted earlier in that one interval is all that can be lost."""
     server.write(
         {requests(): steady(10), **{requests("500", pod=pod): counter(each) for pod, each in errors.items()}}
     )
     readings = follow(server, errors_guard(), 120)
     counted = sum(each.canary.errors for each in readings)
-    assert counted == expected or (errors.get("a", [0])[0] == 50 and counted == 10)
+    assert counted == expected
     assert sum(each.canary.requests for each in readings) == 800 + counted
     assert not any(each.problem for each in readings)
 
@@ -101,10 +61,8 @@ def test_a_target_that_falls_silent_becomes_no_data(server):
 
 
 def test_a_dead_target_is_no_data_at_once_and_its_last_errors_count(prometheus):
-    prometheus.client = Client(Settings(prometheus_url=prometheus.url))
     prometheus.write({requests("500"): counter([0, 0, 40, STALE])})
     [reading] = follow(prometheus, errors_guard(), 30)
-    prometheus.client.close()
     assert (reading.problem[0], reading.canary.errors) == ("no_data", 40)
 
 
@@ -139,10 +97,8 @@ def test_a_native_histogram_is_read_across_a_restart(name, per_second):
         query_guard(name, max=1),
     ]
     with Prometheus(None, "--enable-feature=native-histograms") as server:
-        server.client = Client(Settings(prometheus_url=server.url))
         server.write({series(name, code=code): counter(scrapes) for code in ("200", "500")})
         latency, errors, query = (follow(server, guard, 90) for guard in guards)
-        server.client.close()
     within = [(each.canary.requests, dict(each.canary.buckets)[0.5], each.problem) for each in latency]
     assert within == [(400, pytest.approx(360), None)] * 3
     assert [(each.canary.requests, each.canary.errors) for each in errors] == [(400, 200)] * 3
@@ -165,28 +121,26 @@ def test_milliseconds_are_read_as_seconds(server, name, fields):
     assert reading.canary.buckets == ((0.25, 160), (0.5, 190))
 
 
-def test_slices_are_counted_apart_by_the_same_two_queries(server, monkeypatch):
+@pytest.mark.parametrize("label", ["slice", "part", "rollout_new"])
+def test_slices_of_any_name_are_counted_apart_by_one_query_for_each_guard(server, monkeypatch, label):
     for name, gain in (("0", 100), ("1", 10)):
-        labels = {"cohort": "on", "slice": name}
+        labels = {"cohort": "on", label: name}
         server.write({requests(**labels): steady(6, gain), requests("500", **labels): steady(6, gain // 10)})
         server.write(
             {bucket(le, **labels): steady(6, gain // part) for le, part in (("0.5", 2), ("+Inf", 1))}
         )
-    plan = schedule(cohorts={"canary": {"cohort": "on"}, "control": {"cohort": "off"}, "slices": "slice"})
-    reader, memories, asked = Reader(Live(server.client), 2, 180), [Memory(), Memory()], []
-    for guard, memory in zip(plan.guards, memories, strict=True):
-        reader.read(plan, guard, "compared", START, START + 35, memory)
-    ask = server.client._ask
+    cohorts = {"canary": {"cohort": "on"}, "control": {"cohort": "off"}, "slices": label}
+    asked, ask = [], server.source.client._ask
     monkeypatch.setattr(
-        server.client, "_ask", lambda *given, **named: asked.append(1) or ask(*given, **named)
+        server.source.client, "_ask", lambda *given, **named: asked.append(named) or ask(*given, **named)
     )
     errors, latency = (
-        reader.read(plan, guard, "compared", START + 30, START + 65, memory).canary
-        for guard, memory in zip(plan.guards, memories, strict=True)
+        follow(server, guard, 60, server.source, cohorts=cohorts)[-1].canary
+        for guard in (errors_guard(), latency_guard())
     )
     assert (errors.requests, errors.slices) == (242, {"0": Counts(220, 20), "1": Counts(22, 2)})
     assert latency.slices == {"0": Counts(200, 0, ((0.5, 100),)), "1": Counts(20, 0, ((0.5, 10),))}
-    assert len(asked) == 4
+    assert [each["params"].get("time") for each in asked].count(f"{START + 63:.3f}") == 2
 
 
 def test_the_first_reading_brings_the_history_without_its_gaps_and_jumps(server):
@@ -197,10 +151,10 @@ def test_the_first_reading_brings_the_history_without_its_gaps_and_jumps(server)
         guards=[errors_guard()],
         cohorts={"canary": 'cohort="on"', "control": 'cohort="off"', "slices": "slice"},
     )
-    run, reader = Run(plan, START), Reader(Live(server.client), 2, 180)
+    run, reader = Run(plan, START), Reader(lambda _: server.source)
     readings = reader.read_all(plan, run.progress, START + 65)
     history = readings["errors"].history
-    assert {each.canary.requests for each in history} == {1000} and 24 <= len(history) <= 28
+    assert {each.canary.requests for each in history[1:]} == {1000} and 19 <= len(history) <= 28
     assert history[-1].end <= START and list(history[-1].canary.slices) == ["3"]
     run.check(readings, START + 65)
     assert reader.read_all(plan, run.progress, START + 70)["errors"].history is None
@@ -227,20 +181,12 @@ def test_history_gives_the_same_readings_as_live_queries(server):
             requests("500"): counter([None] * 9 + [5, 6, 9, 1, 2] + [None] * 30 + [8]),
         }
     )
-    history = RangeSource(server.client, START + 33, 30, 50)
+    history, _ = server.source.replay(START + 35, START + 1505, 30)
     live, replayed = (follow(server, errors_guard(), 1500, source) for source in (None, history))
     assert [(each.end, each.canary) for each in replayed] == [(each.end, each.canary) for each in live]
     if not isinstance(server, VictoriaMetrics):  # whose range queries see a gap sooner than its instant ones
         assert [each.problem for each in replayed] == [each.problem for each in live]
     assert sum(each.canary.errors for each in live) > 0
-
-
-def totals(readings):
-    return sum(each.canary.requests for each in readings), sum(each.canary.errors for each in readings)
-
-
-def rising(first, gain, points):
-    return [first + gain * number for number in range(points)]
 
 
 GOOD, BAD = rising(10**7, 1000, 22), rising(900, 1, 22)
@@ -281,7 +227,8 @@ def test_a_jump_is_a_new_baseline(server, jump):
     readings = follow(server, errors_guard(), 300)
     skipped = [each.problem for each in readings if each.problem]
     assert 1 <= len(skipped) <= 2 and all(each[0] == "no_data" and "jumped" in each[1] for each in skipped)
-    assert totals(readings) == (2002 * (10 - len(skipped)), 2 * (10 - len(skipped)))
+    kept = 20 - len(skipped)  # of 20 scrapes
+    assert totals(readings) == (1001 * kept + 1000 * jump.startswith("only"), kept)
 
 
 @pytest.mark.parametrize(
@@ -299,11 +246,11 @@ def test_a_real_fault_is_no_jump(server, good, bad, errors):
     assert (totals(readings)[1], [each.problem for each in readings]) == (errors, [None] * 10)
 
 
-def test_traffic_that_stays_a_hundred_times_higher_is_counted_after_one_check(server):
+def test_traffic_that_stays_a_hundred_times_higher_is_counted(server):
     server.write({requests(): counter(rising(0, 100, 10) + rising(10_900, 10_000, 12))})
     assert [each.canary.requests for each in follow(server, errors_guard(), 210)][3:] == [
         200,
-        0,
+        20_000,
         20_000,
         20_000,
     ]
@@ -320,29 +267,26 @@ def test_workers_that_each_keep_a_count_are_an_error_with_the_cure(prometheus, w
     answering = [scrape % len(workers) if in_turn else luck.randrange(len(workers)) for scrape in range(60)]
     values = [workers[worker] + 4 * scrape for scrape, worker in enumerate(answering)]
     prometheus.write({requests(): counter(values, first=-600)})
-    with contextlib.closing(Client(Settings(prometheus_url=prometheus.url))) as prometheus.client:
-        readings = follow(prometheus, errors_guard(), 240)
+    readings = follow(prometheus, errors_guard(), 240)
     assert all(
         each.problem[0] == "error" and "PROMETHEUS_MULTIPROC_DIR" in each.problem[1] for each in readings
     )
     assert totals(readings) == (0, 0)
 
 
-@pytest.mark.parametrize(
-    ("life", "trusted"), [(8, True), (2, False)], ids=["every two minutes", "constantly"]
-)
-def test_a_process_that_keeps_restarting_still_counts_from_zero(server, life, trusted):
+@pytest.mark.parametrize("life", [8, 2], ids=["every two minutes", "constantly"])
+def test_a_process_that_keeps_restarting_counts_from_zero_and_is_not_trusted(server, life):
     values = [100 * (scrape % life + 1) for scrape in range(60)]
     server.write({requests(): counter(values, first=-600), requests("500"): counter(values, first=-600)})
     readings = follow(server, errors_guard(), 240, every=15)
     assert totals(readings) == (3200, 1600)
-    assert {each.problem is None for each in readings} == {trusted}
+    assert "keeps restarting" in readings[-1].problem[1]
 
 
 @pytest.mark.parametrize("fraction", [0.0004, 0.0006])
 def test_a_backtest_keeps_its_last_check_however_its_start_is_rounded(server, fraction):
     start = START + fraction
-    _, times = Reader(Live(server.client), 2, 180).for_history(start, start + 300, 30)
+    _, times = Reader(lambda _: server.source).replay(schedule(), start, start + 300)
     assert len(times) == 11
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import random
 from collections import Counter
-from functools import partial
 from unittest import mock
 
 from rollout_worker.db import audit, rollouts
@@ -11,7 +10,6 @@ from rollout_worker.engine.progress import State
 from rollout_worker.errors import BadInput, Failure
 from rollout_worker.service.background import housekeeping
 from rollout_worker.service.checks import reconcile
-from rollout_worker.service.checks.batch import check_batch
 from rollout_worker.service.checks.check import check
 from rollout_worker.service.commands import controls, start
 from rollout_worker.service.runtime import Runtime
@@ -222,18 +220,10 @@ class Sequence:
             housekeeping.report_alive(self.worker, "worker", 0)
             before = self.flag.exposed()
             for claim in claim_due(self.worker) + claim_due(self.worker, rolling_back=True):
-                self._check(claim)
+                check(self.worker, claim)
             self._read_log()
             if rollout and judged:
                 self._judge_tick(self._rollout(), before)
-
-    def _check(self, claim):
-        """As a worker does: a built-in flag may be in a batch, which hands back what it cannot finish."""
-        unfinished = [claim]
-        if self.flag.store == "builtin" and self._chance(0.5):
-            unfinished = check_batch(self.worker, [claim], partial(reconcile.send_rollback, self.worker))
-        for each in unfinished:
-            check(self.worker, each)
 
     def _judge_tick(self, rollout, exposed_before):
         progress, exposed = rollout.progress, self.flag.exposed()

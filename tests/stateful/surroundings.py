@@ -35,12 +35,9 @@ class Metrics:
         self._totals.append(tuple(map(sum, zip(self._totals[-1], added, strict=True))))
         self._gauges.append(self.canary_errors if percent else 0.0)
 
-    def ping(self, _now):
+    def ping(self, _name, _now):
         """Keep `start` from trying the guards on series that this stand-in does not have. It only warns."""
         raise MetricsUnavailable("there is no Prometheus in this test")
-
-    def for_batch(self, _rollouts, _now):
-        return self
 
     def read_all(self, schedule, progress, now):
         interruption, self.interruption = self.interruption, None

@@ -11,6 +11,7 @@ import pytest
 from rollout_worker.errors import BadInput
 from rollout_worker.stores import StoreError, Unrampable
 from rollout_worker.stores.registry import open_store
+from tests.support.plugins import installed_plugin
 from tests.support.servers import free_port
 
 pytest_plugins = ["tests.support.stores"]
@@ -27,19 +28,8 @@ def examples(language):
 @pytest.fixture
 def documented_plugin(tmp_path, monkeypatch):
     """The manual's code and entry point, laid out as an installer would."""
-    [code] = examples("python")
-    [project] = [table["project"] for table in map(tomllib.loads, examples("toml")) if "project" in table]
-    [(group, points)] = project["entry-points"].items()
-    [(name, target)] = points.items()
-    module = target.partition(":")[0]
-    (tmp_path / f"{module}.py").write_text(code)
-    metadata = tmp_path / f"{module}-{project['version']}.dist-info"
-    metadata.mkdir()
-    (metadata / "METADATA").write_text(f"Name: {project['name']}\nVersion: {project['version']}\n")
-    (metadata / "entry_points.txt").write_text(f"[{group}]\n{name} = {target}\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    yield name
-    sys.modules.pop(module, None)
+    with installed_plugin("docs/stores.md", tmp_path, monkeypatch) as name:
+        yield name
 
 
 @pytest.mark.parametrize(

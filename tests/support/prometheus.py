@@ -1,8 +1,11 @@
 """Real Prometheus and VictoriaMetrics servers, and remote write to give them any history."""
 
+import contextlib
 import json
 import struct
 from dataclasses import dataclass
+from functools import lru_cache
+from http.client import HTTPConnection
 
 import requests
 
@@ -22,6 +25,13 @@ class Native:
 
 def series(name, **labels):
     return tuple(sorted({"__name__": name, **labels}.items()))
+
+
+def source_at(url, **options):
+    """The product's source for a server. Close it afterwards."""
+    from rollout_worker.metrics.registry import open_source  # earlier releases run the simulation too
+
+    return open_source("test", {"type": "prometheus", "url": url, **options})
 
 
 class Prometheus(Server):
@@ -44,8 +54,10 @@ class Prometheus(Server):
         """`samples` maps `series(...)` to (time, value) pairs. They must not be an hour behind the newest."""
         body = b"".join(_field(1, _series(labels, points)) for labels, points in samples.items())
         headers = {"Content-Encoding": "snappy", "Content-Type": "application/x-protobuf"}
-        response = requests.post(self.url + self.write_path, _snappy(body), headers=headers, timeout=60)
-        assert response.ok, response.text
+        with contextlib.closing(HTTPConnection("127.0.0.1", self.port, timeout=60)) as connection:
+            connection.request("POST", self.write_path, _snappy(body), headers)  # far quicker than requests
+            response = connection.getresponse()
+            assert response.status < 300, response.read()
 
     def write_at(self, moment, values):
         self.write({labels: [(moment, value)] for labels, value in values.items()})
@@ -133,9 +145,13 @@ def _sample(at, value):
     return _field(2, b"\x09" + (value if value is STALE else struct.pack("<d", value)) + b"\x10" + moment)
 
 
+@lru_cache(maxsize=10_000)
+def _labels(labels):
+    return b"".join(_field(1, _field(1, name.encode()) + _field(2, value.encode())) for name, value in labels)
+
+
 def _series(labels, points):
-    named = (_field(1, _field(1, name.encode()) + _field(2, value.encode())) for name, value in labels)
-    return b"".join([*named, *(_sample(*point) for point in points)])
+    return b"".join([_labels(labels), *(_sample(*point) for point in points)])
 
 
 def _snappy(data):

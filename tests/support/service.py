@@ -5,8 +5,7 @@ import json
 import threading
 import time
 from collections import Counter
-
-import requests
+from http.client import HTTPException
 
 from rollout_worker.schedule.model import Schedule
 from tests.support.prometheus import series
@@ -47,7 +46,7 @@ def pumping(prometheus, percents, every=0.25):
             values = {}
             for service, percent in list(percents.items()):
                 values |= service.serve(every, float(percent()))
-            with contextlib.suppress(requests.RequestException, AssertionError):  # a test may have stopped it
+            with contextlib.suppress(OSError, HTTPException, AssertionError):  # a test may have stopped it
                 if values:
                     prometheus.write_at(time.time(), values)
 

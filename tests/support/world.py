@@ -1,14 +1,11 @@
 """The use cases on a real database and a real Prometheus, one tick at a time, on a clock the test moves."""
 
 import time
-from functools import partial
 
 from pydantic import SecretStr
 
 from rollout_worker.db import audit, flags, rollouts
-from rollout_worker.service.background import deliver, due, housekeeping
-from rollout_worker.service.checks import reconcile
-from rollout_worker.service.checks.batch import check_batch
+from rollout_worker.service.background import deliver, housekeeping
 from rollout_worker.service.checks.check import check
 from rollout_worker.service.commands import start
 from rollout_worker.service.runtime import Runtime
@@ -50,11 +47,9 @@ class World:
 
     def tick(self):
         housekeeping.report_alive(self.runtime, "test", 0)
-        alone, send_rollback = [], partial(reconcile.send_rollback, self.runtime)
-        for _, claims, _ in due.claim_checks(self.runtime, first_checks=1000):
-            alone += check_batch(self.runtime, claims, send_rollback) if len(claims) > 1 else claims
-        for claim in alone + claim_due(self.runtime, rolling_back=True):
-            check(self.runtime, claim)
+        for rolling_back in (False, True):
+            for claim in claim_due(self.runtime, rolling_back=rolling_back):
+                check(self.runtime, claim)
         for notifier in deliver.due_notifiers(self.runtime):
             deliver.deliver(self.runtime, notifier)
 

@@ -1,4 +1,4 @@
-"""Batches and lanes in a real worker."""
+"""Lanes in a real worker."""
 
 import time
 
@@ -13,7 +13,7 @@ from tests.support.service import Service, errors_guard, pumping, schedule, step
 from tests.support.shipeasy import FakeShipeasy, ShipeasyHarness
 
 
-def test_a_batch_rolls_back_while_a_store_hangs_for_more_rollouts_than_there_are_threads(
+def test_a_flag_is_rolled_back_while_a_store_hangs_for_more_rollouts_than_there_are_threads(
     prometheus, monkeypatch
 ):
     services = {flag: Service(flag, rate=2000) for flag in ("a", "b", "c")}
@@ -32,15 +32,12 @@ def test_a_batch_rolls_back_while_a_store_hangs_for_more_rollouts_than_there_are
             with runtime.database.read() as connection:
                 return rollouts.require(connection, flag)
 
-        def checked_together():
+        def ramping():
             found = [read(flag) for flag in services]
-            times = {each.scheduled_at for each in found if each.progress.confirmed == 25}
-            return len(times) == 1 and all(each.version > 8 for each in found)
+            return all(each.progress.confirmed == 25 and each.version > 8 for each in found)
 
         with Runtime(Settings()) as runtime:
-            wait_for(
-                lambda: len(runtime.prometheus.instant("requests_total", runtime.database.now() - 3)) == 12
-            )
+            wait_for(lambda: len(prometheus.query("requests_total offset 3s")) == 12)
             for number in range(5):
                 store.create(f"stuck-{number}")
                 begin(f"stuck-{number}", "a", store="theirs")
@@ -48,11 +45,10 @@ def test_a_batch_rolls_back_while_a_store_hangs_for_more_rollouts_than_there_are
                 begin(flag, flag)
             theirs.outage, asked, began = SILENCE, len(theirs.requests), time.monotonic()
             with Running("worker") as worker:
-                wait_for(checked_together, 180, lambda: worker.output)
+                wait_for(ramping, 180, lambda: worker.output)
                 services["b"].failing["on"] = 0.5
                 wait_for(lambda: read("b").progress.state == "rolled_back", 180, lambda: worker.output)
                 assert [read(flag).progress.state for flag in "ac"] == ["running", "running"]
-                assert "a batch failed" not in worker.output
                 timeouts = (time.monotonic() - began) // 60
                 assert 2 <= len(theirs.requests) - asked <= 2 * (1 + timeouts)
                 theirs.stopping.set()

@@ -1,7 +1,6 @@
-"""One check of one rollout: read, decide, commit, then tell the store. `batch.py` does many at once."""
+"""One check of one rollout: read, decide, commit, then tell the store."""
 
 import logging
-import math
 from dataclasses import replace
 
 from rollout_worker.db import measurements, rollouts, stores
@@ -23,6 +22,8 @@ log = logging.getLogger(__name__)
 
 #: A clock that was set by less than this spoils neither a check nor the watch after a rollback.
 _HARMLESS_JUMP_SECONDS = 5.0
+#: A check that took longer than this, as in a worker that was frozen, takes no step.
+_OUTDATED_SECONDS = 180.0
 
 
 def check(runtime: Runtime, claim: Claim) -> None:
@@ -35,7 +36,7 @@ def check(runtime: Runtime, claim: Claim) -> None:
     if rollout.progress.state == State.ROLLING_BACK:
         reconcile.send_rollback(runtime, rollout)
         return
-    now = time_of_check(runtime.database, claim.due_at)
+    now = runtime.database.now()
     jump = jump_since_last_check(runtime.database, rollout)
     progress = after_clock_jump(rollout.progress, jump, now)
     rollout = replace(rollout, progress=progress)
@@ -73,7 +74,7 @@ def commit(runtime: Runtime, outcome: Outcome, began: float) -> Rollout | None:
     """Save the check. Return None if it is out of date, in which case the next one starts afresh."""
     database, rollout, decision = runtime.database, outcome.rollout, outcome.decision
     if not decision.events:  # the usual case, which needs no lock shared with other rollouts
-        after = after_decision(rollout, decision, database.now(), runtime.settings.prometheus_ingestion_delay)
+        after = after_decision(rollout, decision, database.now())
         with database.write(durable=False) as connection:
             if saved := None if clock_jumped(database, began) else rollouts.save(connection, after):
                 measurements.add(connection, rollout.id, outcome.measured)
@@ -81,7 +82,7 @@ def commit(runtime: Runtime, outcome: Outcome, began: float) -> Rollout | None:
     with database.change() as change:
         if clock_jumped(database, began) and not decision.progress.state.retreating:
             return None
-        outdated = change.now - began > runtime.settings.prometheus_max_age
+        outdated = change.now - began > _OUTDATED_SECONDS
         advancing = any(event.action == "advanced" for event in decision.events)
         if advancing and (outdated or change.freeze is not None):
             return None
@@ -95,15 +96,6 @@ def commit(runtime: Runtime, outcome: Outcome, began: float) -> Rollout | None:
         extra = {"flag": rollout.flag, "store": rollout.store, "action": event.action}
         log.info("%s: %s: %s", name, event.action, event.reason, extra=extra)
     return saved
-
-
-def time_of_check(database: Database, due_at: float) -> float:
-    """Return the time that a check reads the metrics as of: now, rounded down to a whole second.
-
-    It is never before `due_at`. Rollouts that were last read as of the same time can share their queries.
-    """
-    now = database.now()
-    return min(now, max(float(math.floor(now)), due_at))
 
 
 def jump_since_last_check(database: Database, rollout: Rollout) -> float:

@@ -26,18 +26,19 @@ class Findings:
     progress: Progress
     verdicts: list[Verdict] = field(default_factory=list)
     measured: list[Measurement] = field(default_factory=list)
-    #: The names of the guards that are reading a backlog.
-    catching_up: list[str] = field(default_factory=list)
     #: Describes an unexpected exception in a guard.
     fault: str | None = None
 
 
 def read_guards(runtime: Runtime, schedule: Schedule, progress: Progress, now: float) -> Findings:
     """Read and judge every guard. One that raises gets the verdict `error`, and the others go on guarding."""
-    if trouble := runtime.prometheus_clock.trouble(now):
-        return Findings(progress, failed_verdicts(schedule, progress, trouble))
+    troubles = [runtime.source_clock(name).trouble(now) for name in schedule.sources]
+    if any(troubles) and len(troubles) > 1:
+        return _read_one_by_one(runtime, schedule, progress, now)
+    if troubles[0]:
+        return Findings(progress, failed_verdicts(schedule, progress, troubles[0]))
     try:
-        return findings_from(runtime.reader().read_all(schedule, progress, now), schedule, progress, now)
+        return _judge(runtime.reader().read_all(schedule, progress, now), schedule, progress, now)
     except Exception as error:
         if len(schedule.guards) == 1:
             log.exception("%s: guard %s failed", schedule.flag, schedule.guards[0].name)
@@ -46,14 +47,11 @@ def read_guards(runtime: Runtime, schedule: Schedule, progress: Progress, now: f
     return _read_one_by_one(runtime, schedule, progress, now)
 
 
-def findings_from(
-    readings: Mapping[str, Reading], schedule: Schedule, progress: Progress, now: float
-) -> Findings:
+def _judge(readings: Mapping[str, Reading], schedule: Schedule, progress: Progress, now: float) -> Findings:
     """Judge readings that have been fetched. This does no I/O."""
     updated, verdicts = add_readings(schedule, progress, readings)
     verdicts = [storable_verdict(verdict) for verdict in verdicts]
-    catching_up = [name for name, reading in readings.items() if reading.catching_up]
-    return Findings(updated, verdicts, measurements_of(schedule, readings, verdicts, now), catching_up)
+    return Findings(updated, verdicts, measurements_of(schedule, readings, verdicts, now))
 
 
 def failed_verdicts(schedule: Schedule, progress: Progress, fault: str) -> list[Verdict]:
@@ -72,10 +70,10 @@ def _read_one_by_one(runtime: Runtime, schedule: Schedule, progress: Progress, n
             alone.progress,
             evidence=found.progress.evidence | alone.progress.evidence,
             read_through=found.progress.read_through | alone.progress.read_through,
+            last_read=found.progress.last_read | alone.progress.last_read,
             reader_state=found.progress.reader_state | alone.progress.reader_state,
         )
         found.verdicts += alone.verdicts
         found.measured += alone.measured
-        found.catching_up += alone.catching_up
         found.fault = found.fault or alone.fault
     return found

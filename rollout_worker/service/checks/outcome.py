@@ -46,7 +46,6 @@ def decide_check(
         freeze=freeze,
         after=after,
         store_trouble=_store_trouble(flag),
-        catching_up=found.catching_up,
         fault=str(flag) if isinstance(flag, StoreFault) else found.fault,
     )
     if not isinstance(flag, FlagState) or flag.problems:

@@ -10,7 +10,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from rollout_worker.db import audit, outbox, rollouts
 from rollout_worker.db.database import Change
 from rollout_worker.db.rollouts import Rollout
-from rollout_worker.engine.next_check import next_check, next_sample_due
+from rollout_worker.engine.next_check import next_check
 from rollout_worker.engine.progress import Decision, Event, State
 from rollout_worker.engine.recovery import is_watching
 from rollout_worker.schedule.model import BUILTIN
@@ -22,15 +22,12 @@ log = logging.getLogger(__name__)
 #: After a rollback in an outside store, how long workers look for a late write that undoes it.
 LATE_WRITE_SECONDS = 900.0
 _RETRY_SECONDS = 2.0
-#: A wrong guess only moves the one check that follows an audited change.
-_USUAL_INGESTION_DELAY_SECONDS = 2.0
 
 
 def after_decision(
     rollout: Rollout,
     decision: Decision,
     now: float,
-    ingestion_delay: float = _USUAL_INGESTION_DELAY_SECONDS,
     *,
     at_once: bool = False,
 ) -> Rollout:
@@ -42,7 +39,6 @@ def after_decision(
     if not progress.settled:
         due_at, lease = now + min(every, _RETRY_SECONDS), _RETRY_SECONDS * 2
     elif progress.state.guarded:
-        sample_at = next_sample_due(progress)
         lease = min(every, 30.0)
         due_at = next_check(
             rollout.schedule,
@@ -51,7 +47,6 @@ def after_decision(
             now,
             started_at=rollout.started_at,
             number=rollout.id - 1,
-            sample_readable_at=None if sample_at is None else sample_at + ingestion_delay,
         )
     elif progress.state == State.ROLLED_BACK and (is_watching(progress) or late_write_possible):
         lease = min(every, 10.0)

@@ -279,7 +279,9 @@ def _swap(change: Change, live: Rollout, schedule: Schedule, actor: str) -> Roll
     same_guards = [
         guard.name
         for guard in schedule.guards
-        if guard in live.schedule.guards and schedule.cohorts_of(guard) == live.schedule.cohorts_of(guard)
+        if guard in live.schedule.guards
+        and schedule.cohorts_of(guard) == live.schedule.cohorts_of(guard)
+        and schedule.source_of(guard) == live.schedule.source_of(guard)
     ]
     decision = transitions.reschedule(live.progress, change.now, actor, reason, same_guards=same_guards)
     swapped = replace(live, schedule=schedule, verdicts=())

@@ -1,4 +1,4 @@
-"""Replays a schedule over Prometheus's history, with the reader, guards and engine of a live rollout."""
+"""Replays a schedule over the metrics' history, with the reader, guards and engine of a live rollout."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -90,7 +90,7 @@ def backtest(runtime: Runtime, schedule: Schedule, start: float, end: float) -> 
     every = schedule.check_every
     if (checks := int((end - start) / every) + 1) > MOST_CHECKS:
         raise BadInput(f"that is {checks:,} checks, over the limit of {MOST_CHECKS:,}: choose a shorter span")
-    reader, times = runtime.reader().for_history(start, end, every)
+    reader, times = runtime.reader().replay(schedule, start, end)
     start = times[0]
     run, coverage, measured = Run(schedule, start), Coverage(start, end), []
     for now in times:
@@ -102,7 +102,7 @@ def backtest(runtime: Runtime, schedule: Schedule, start: float, end: float) -> 
             break
     warnings: tuple[str, ...] = ()
     if not run.progress.state.retreating:  # guards that rolled it back could see
-        report = check_metrics(runtime, schedule, Decimal(0), now)
+        report = check_metrics(runtime, schedule, Decimal(0), now, with_history=False)
         warnings = report.warnings_or_refuse(f"cannot backtest {schedule.flag}")
     return Backtest(run, measured, start, now, coverage, warnings)
 

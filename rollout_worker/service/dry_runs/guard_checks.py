@@ -3,38 +3,40 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from rollout_worker.guards.history import say_past_breaches
 from rollout_worker.guards.judge import judge
 from rollout_worker.guards.latency import bucket_advice
-from rollout_worker.guards.reading import Exposure
+from rollout_worker.guards.reading import HISTORY_SECONDS, Exposure
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.metrics.protocol import Finding, Level, MetricsSource
+from rollout_worker.metrics.protocol import Finding, Level
+from rollout_worker.metrics.reader import Reader
 from rollout_worker.schedule.guards import Guard, LatencyGuard, QueryGuard, unit_in_name
 from rollout_worker.schedule.model import Schedule
 from rollout_worker.schedule.promql import split_selector
+from rollout_worker.units import say_duration
 
 
 class GuardCheck:
     """Reads a guard on creation, and says what is wrong with it. Its methods may raise MetricsUnavailable."""
 
-    def __init__(
-        self, source: MetricsSource, schedule: Schedule, guard: Guard, exposed: bool, now: float
-    ) -> None:
+    def __init__(self, reader: Reader, schedule: Schedule, guard: Guard, exposed: bool, now: float) -> None:
         self._schedule, self._guard = schedule, guard
-        self._probe = source.probe(schedule, guard, exposed, now)
+        self._reader = reader
+        self._probe, self._request = reader.probe(schedule, guard, exposed, now)
         self._reading = self._probe.reading
 
     @property
     def rate(self) -> float:
         """The service's requests a second."""
-        seconds = self._reading.end - self._reading.start
+        seconds = self._reading.end - self._reading.start - self._reading.blind_seconds
         return self._reading.canary.requests / seconds if seconds > 0 else 0.0
 
-    def findings(self) -> list[Finding]:
+    def findings(self, *, with_history: bool) -> list[Finding]:
         """Return what is wrong with the guard's series, buckets and slices, and how it stands now."""
         guard, problem = self._guard, self._reading.problem
-        if problem and self._probe.needs_mending:
+        if problem and self._probe.is_mistake:
             return [self._refusal(problem[1])]
-        found = list(self._probe.check_series())
+        found = list(self._probe.about_series)
         if any(each.level == "error" for each in found):
             return found
         if problem and problem[0] == "error":
@@ -44,7 +46,20 @@ class GuardCheck:
             found += self._check_buckets(guard, verdict)
         if not any(each.level == "error" for each in found):
             found.append(self._check_health(verdict))
-        return [*found, *self._probe.check_slices()]
+        return [*found, *self._probe.about_slices, *(self._check_history() if with_history else ())]
+
+    def _check_history(self) -> Iterator[Finding]:
+        """Say how often the service has broken this limit, and if less than a day of it could be read."""
+        if isinstance(self._guard, QueryGuard) or not self._reading.canary.requests:
+            return
+        history = self._reader.history(self._request, self._reading)
+        if breaches := say_past_breaches(self._guard, history):
+            yield self._finding("warning" if self._request.cohorts is None else "ok", breaches)
+        seconds = history[-1].end - history[0].start if history else 0
+        if seconds < 0.9 * HISTORY_SECONDS:
+            had = f"only {say_duration(seconds)} of" if seconds else "none of"
+            cause = "the source has no more, or it is too much to ask for"
+            yield Finding("ok", "history", f"{self._guard.name} can learn from {had} the last day: {cause}")
 
     def _verdict(self) -> Verdict:
         """Judge the whole service by this one reading. A query guard's `for` is set aside."""
@@ -94,7 +109,7 @@ class GuardCheck:
             return self._finding("ok", verdict.reason)
         if verdict.verdict == "error":
             return self._refusal(verdict.reason)
-        if self._probe.jumped and not self._reading.canary.requests:
+        if self._reading.blind_seconds and not (self._reading.canary.requests or self._reading.problem):
             return self._finding("warning", "its series are too new to judge: they need one more scrape")
         blind = self._reading.problem or isinstance(self._guard, QueryGuard)
         return self._finding("error" if blind else "warning", verdict.reason)

@@ -33,29 +33,34 @@ class Report:
     def warnings_or_refuse(self, refusal: str) -> tuple[str, ...]:
         """Return what is wrong but may pass. Raise BadInput, beginning with `refusal`, for what will not.
 
-        A service that is not deployed yet, or a Prometheus that is down, only holds a rollout.
+        A service that is not deployed yet, or a source that is down, only holds a rollout.
         """
         if mistakes := [each for each in self.findings if each.refuses]:
             raise BadInput("\n".join(f"{refusal}: guard {each.subject}: {each.message}" for each in mistakes))
         return tuple(f"{each.subject}: {each.message}" for each in self.findings if each.level != "ok")
 
 
-def check_metrics(runtime: Runtime, schedule: Schedule, percent: Decimal, now: float) -> Report:
+def check_metrics(
+    runtime: Runtime, schedule: Schedule, percent: Decimal, now: float, *, with_history: bool = True
+) -> Report:
     """Find what would go wrong if this schedule were started at `now`, on a flag at `percent`."""
     findings: list[Finding] = []
     #: Requests a second, by whether the guard reads only the canary's.
     rates: list[tuple[float, bool]] = []
-    source = runtime.reader()
-    try:
-        source.ping(now)
-        for guard in schedule.guards:
-            checked = GuardCheck(source, schedule, guard, percent > 0, now)
-            findings += [each for each in checked.findings() if each not in findings]
-            if not isinstance(guard, QueryGuard):
-                rates.append((checked.rate, schedule.cohorts_of(guard) is not None))
-    except MetricsUnavailable as error:
-        findings.append(Finding("error", "prometheus", str(error)))
-        rates = [(0.0, False)]
+    reader = runtime.reader()
+    for name in schedule.sources:
+        try:
+            reader.ping(name, now)
+            for guard in (each for each in schedule.guards if schedule.source_of(each) == name):
+                checked = GuardCheck(reader, schedule, guard, percent > 0, now)
+                findings += [
+                    each for each in checked.findings(with_history=with_history) if each not in findings
+                ]
+                if not isinstance(guard, QueryGuard):
+                    rates.append((checked.rate, schedule.cohorts_of(guard) is not None))
+        except MetricsUnavailable as error:
+            findings.append(Finding("error", name, str(error)))
+            rates.append((0.0, False))
     steps = _estimate_steps(schedule, percent, rates)
     return Report([*findings, *_slow_steps(schedule, steps), *_missing_control(schedule, steps)], steps)
 

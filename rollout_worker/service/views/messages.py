@@ -25,6 +25,7 @@ _TITLES = {
     "shared_breach": "{flag} is held at {after}%: control is breaching a guard too",
     "breached": "{flag} breached a guard at {after}% and was not rolled back",
     "slice_breach": "{flag} is held at {after}%: some of its users are over a limit",
+    "warning": "{flag} is at {after}%, and its users may meet a fault that no guard counts",
     "check_failed": "{flag} is unguarded at {after}%: its checks are failing",
     "forgotten": "{flag} has waited at {after}% for a day",
     "cleared": "{flag} is at {after}%, and a trouble has ended",
@@ -48,7 +49,7 @@ _ENDED_BY = {
     "rolled_back": ("recovered",),
 }
 #: The rollout's state does not tell why these happened, so their account gives the entry's reason.
-_TOLD_BY_REASON = ("check_failed", "forgotten", "cleared", "outside_edit")
+_TOLD_BY_REASON = ("warning", "check_failed", "forgotten", "cleared", "outside_edit")
 
 
 def notification_for(

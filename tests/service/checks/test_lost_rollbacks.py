@@ -186,7 +186,7 @@ def test_after_a_wrong_clock_is_corrected_the_hold_is_whole_and_guarded(world, s
 def test_no_guard_is_healthy_while_the_clock_is_far_behind_prometheus(world):
     world.start()
     world.until(percent=5)
-    world.runtime.prometheus_clock.follow(world.now + 3600)
+    world.runtime.source_clock("prometheus").follow(world.now + 3600)
     world.wait(180)
     assert (world.where(), world.guard()["verdict"]) == (("running", 5), "error")
 

@@ -56,9 +56,11 @@ def test_a_history_longer_than_one_range_query_may_hold_is_split(world, monkeypa
             if ("cohort", "off") in labels and ("__name__", "requests_total") in labels:
                 samples.setdefault(labels, []).append((began + minute * 60, value))
     world.prometheus.write(samples)
-    asked, ask = [], world.runtime.prometheus._ask
+    asked, ask = [], world.runtime.source("prometheus").client._ask
     monkeypatch.setattr(
-        world.runtime.prometheus, "_ask", lambda *given, **named: asked.append(1) or ask(*given, **named)
+        world.runtime.source("prometheus").client,
+        "_ask",
+        lambda *given, **named: asked.append(1) or ask(*given, **named),
     )
     plan = schedule(
         steps=steps("30d", 100), check_every="1m", guards=[errors_guard("old", max_increase="50%")]

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from rollout_worker.errors import BadInput
-from rollout_worker.schedule.model import BUILTIN, Schedule
+from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE, Schedule
 from rollout_worker.schedule.presets import PRESETS
 from rollout_worker.units import plain
 
@@ -55,12 +55,13 @@ class Draft:
             ) from None
 
 
-def opening_entries(flag: str, store: str, preset: str) -> list[Entry]:
+def opening_entries(flag: str, store: str, source: str, preset: str) -> list[Entry]:
     steps = ", ".join(f"{step['percent']}% for {step['hold']}" for step in PRESETS[preset])
     others = " and ".join(name for name in PRESETS if name != preset)
     return [
         Entry("flag", flag),
         *([] if store == BUILTIN else [Entry("store", store)]),
+        *([] if source == DEFAULT_SOURCE else [Entry("source", source)]),
         Entry("preset", preset, f"{steps}. The other presets are {others}."),
     ]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from rollout_worker.guards import histogram
 from rollout_worker.guards.reading import Counts
-from rollout_worker.metrics.discovery.history import History
+from rollout_worker.metrics.sources.prometheus.discovery.history import History
 from rollout_worker.units import say_duration, say_value
 
 _DAY_SECONDS = 86400

@@ -4,13 +4,25 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
-from rollout_worker.metrics.discovery.cohorts import CohortLabel, cohort_label, labels_named_for, slice_label
-from rollout_worker.metrics.discovery.counters import Failures, RequestCounter
-from rollout_worker.metrics.discovery.discover import Discovered, Request, discover
-from rollout_worker.metrics.discovery.histograms import Histogram
-from rollout_worker.metrics.discovery.history import History, error_history, latency_history
-from rollout_worker.metrics.discovery.narrowing import Narrowed
-from rollout_worker.schedule.model import BUILTIN, Schedule
+from rollout_worker.errors import BadInput
+from rollout_worker.metrics.sources.prometheus.client import Prometheus
+from rollout_worker.metrics.sources.prometheus.discovery.cohorts import (
+    CohortLabel,
+    cohort_label,
+    labels_named_for,
+    slice_label,
+)
+from rollout_worker.metrics.sources.prometheus.discovery.counters import Failures, RequestCounter
+from rollout_worker.metrics.sources.prometheus.discovery.discover import Discovered, Request, discover
+from rollout_worker.metrics.sources.prometheus.discovery.histograms import Histogram
+from rollout_worker.metrics.sources.prometheus.discovery.history import (
+    History,
+    error_history,
+    latency_history,
+)
+from rollout_worker.metrics.sources.prometheus.discovery.narrowing import Narrowed
+from rollout_worker.metrics.sources.prometheus.source import PrometheusSource
+from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE, Schedule
 from rollout_worker.schedule.promql import join_matchers
 from rollout_worker.service.dry_runs.init.cohort_advice import CohortAdvice, cohort_advice, with_cause
 from rollout_worker.service.dry_runs.init.draft import (
@@ -22,7 +34,7 @@ from rollout_worker.service.dry_runs.init.draft import (
     write_share,
 )
 from rollout_worker.service.dry_runs.init.limits import Limit, error_limit, latency_limit
-from rollout_worker.service.dry_runs.init.trial import Trial, try_limits
+from rollout_worker.service.dry_runs.init.trial import Trial, affordable_seconds, try_limits
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.units import say_duration, say_time
 
@@ -88,21 +100,31 @@ class _Notes:
     gaps: list[str] = field(default_factory=list)
 
 
-def propose(runtime: Runtime, request: Request, preset: str, store: str) -> Proposal:
+def prometheus_of(runtime: Runtime, name: str) -> PrometheusSource:
+    """Return a source that `init` can look through."""
+    source = runtime.source(name)
+    if not isinstance(source, PrometheusSource):
+        raise BadInput(f"source {name} is no Prometheus, and init reads no other: write the schedule by hand")
+    return source
+
+
+def propose(
+    runtime: Runtime, request: Request, preset: str, store: str, source: str = DEFAULT_SOURCE
+) -> Proposal:
     """Propose a schedule, and try it. Raise CannotTell if the service's series leave a doubt."""
-    now = time.time()
-    at = now - runtime.settings.prometheus_ingestion_delay
-    found = discover(runtime.prometheus, request, at)
+    now, opened = time.time(), prometheus_of(runtime, source)
+    prometheus, at = opened.client, opened.readable_until(now)
+    found = discover(prometheus, request, at)
     counter, notes = found.counter, _Notes(_doubts(found, request.flag))
-    guards, history = _error_guards(runtime, counter, request.flag, at)
-    guards += _latency_guard(runtime, found, request.flag, at, notes)
+    guards, history = _error_guards(prometheus, counter, request.flag, at)
+    guards += _latency_guard(prometheus, found, request.flag, at, notes)
     notes.warnings += [*_about(history), *filter(None, (guard.limit.warning for guard in guards))]
 
     cohorts = next((guard.cohorts for guard in guards if guard.cohorts), None)
     if cohorts and "slices" not in cohorts:
         notes.gaps.append(_WHAT_SLICES_BUY)
     entries = [
-        *opening_entries(request.flag, store, preset),
+        *opening_entries(request.flag, store, source, preset),
         *_cohort_entries(cohorts),
         Entry("guards", [_guard_entries(guard, cohorts) for guard in guards]),
     ]
@@ -110,7 +132,12 @@ def propose(runtime: Runtime, request: Request, preset: str, store: str) -> Prop
         f"Written by rollout init at {say_time(now)}, from the series of {join_matchers(request.match)}."
     )
     schedule = Draft(heading, entries, []).schedule()
-    trial = try_limits(runtime, schedule, history.seconds, now)
+    affordable = affordable_seconds(len(counter.requests.metric.series))
+    if affordable < history.seconds:
+        notes.warnings.append(
+            f"The service has so many series that only {say_duration(affordable)} was backtested."
+        )
+    trial = try_limits(runtime, schedule, min(history.seconds, affordable), now)
     advice = None
     if not cohorts:
         first = float(schedule.steps[0].percent)
@@ -126,7 +153,7 @@ def propose(runtime: Runtime, request: Request, preset: str, store: str) -> Prop
 
 
 def _error_guards(
-    runtime: Runtime, counter: RequestCounter, flag: str, at: float
+    prometheus: Prometheus, counter: RequestCounter, flag: str, at: float
 ) -> tuple[list[ProposedGuard], History]:
     def guard(name: str, failures: Failures, history: History) -> ProposedGuard:
         selectors = [
@@ -138,19 +165,19 @@ def _error_guards(
         return ProposedGuard(name, selectors, error_limit(history), _cohorts(counter.cohort(flag), shared))
 
     in_requests = counter.requests.metric.values
-    history = error_history(runtime.prometheus, counter.requests.metric, counter.failures, at)
+    history = error_history(prometheus, counter.requests.metric, counter.failures, at)
     guards = [guard("errors", counter.failures, history)]
     if grpc := counter.grpc_failures:
-        guards.append(guard("grpc-errors", grpc, error_history(runtime.prometheus, grpc.metric, grpc, at)))
+        guards.append(guard("grpc-errors", grpc, error_history(prometheus, grpc.metric, grpc, at)))
     return guards, history
 
 
 def _latency_guard(
-    runtime: Runtime, found: Discovered, flag: str, at: float, notes: _Notes
+    prometheus: Prometheus, found: Discovered, flag: str, at: float, notes: _Notes
 ) -> list[ProposedGuard]:
     for histogram in found.histograms:
         bounds = [histogram.seconds(bound) for bound in histogram.bounds]
-        history = latency_history(runtime.prometheus, histogram, at)
+        history = latency_history(prometheus, histogram, at)
         if bounds and (limit := latency_limit(history, bounds, histogram.unit_is_guessed)):
             values = histogram.observations.metric.values
             cohorts = _cohorts(cohort_label(flag, values), values)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pydantic import TypeAdapter, ValidationError
 
 from rollout_worker.errors import BadInput
-from rollout_worker.metrics.discovery.discover import Request
+from rollout_worker.metrics.sources.prometheus.discovery.discover import Request
 from rollout_worker.schedule.fields import Name
 from rollout_worker.schedule.promql import Matcher, split_matchers, split_selector
 

@@ -1,4 +1,4 @@
-"""Backtests a proposal's limits over all the history that they were chosen from."""
+"""Backtests a proposal's limits over the history that they were chosen from."""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from rollout_worker.units import say_duration
 #: A week is checked every five minutes, which takes seconds rather than a minute.
 _MOST_CHECKS = 2016
 _FEWEST_CHECKS = 10
+#: For each series of the requests, a backtest reads about five, with a sample every 15 seconds.
+_MOST_SAMPLES, _SAMPLES_A_SECOND = 6_000_000, 5 / 15
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,11 @@ class Trial:
     outcome: Literal["healthy", "rolled_back", "inconclusive"]
     seconds: float
     summary: str
+
+
+def affordable_seconds(series: int) -> float:
+    """Return how much history can be backtested in seconds, for a request counter with this many series."""
+    return max(300.0, _MOST_SAMPLES / _SAMPLES_A_SECOND / max(1, series) // 300 * 300)
 
 
 def try_limits(runtime: Runtime, schedule: Schedule, seconds: float, now: float) -> Trial:

@@ -1,0 +1,206 @@
+"""Fetches a guard's series, and asks what their samples alone do not show: which are new, and which ended."""
+
+import math
+from collections import Counter as Tally
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from rollout_worker.metrics.sources.prometheus.client import Native, Prometheus, QueryFailed, Scrapes, Server
+from rollout_worker.metrics.sources.prometheus.counting.counters import Counter, Sorter, Target, bound_of
+from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
+from rollout_worker.metrics.sources.prometheus.queries import (
+    LONG_LOOKBACK,
+    SHORT_LOOKBACK,
+    CountingGuard,
+    Selectors,
+    add_matchers,
+    join_parts,
+    narrowed_to,
+    selectors_of,
+)
+from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState
+from rollout_worker.schedule.guards import LatencyGuard
+
+#: An instant query forgets a series after five minutes, whether or not it was marked as ended.
+MARKS_LAST_SECONDS = 280.0
+#: A histogram with this many sets of labels or more is read only at the bounds that a verdict needs.
+_MANY_HISTOGRAMS = 16
+#: With this many series or more, there are so many targets that one of them is always about to be scraped.
+_MANY_SERIES = 1000
+_LOOKBACK_TIMEOUT_SECONDS = 3.0
+#: Samples that come up to this many minutes late are noticed.
+_AUDITED_MINUTES = 60
+
+
+@dataclass
+class Fetcher:
+    client: Prometheus
+    server: Server
+    guard: CountingGuard
+    state: ReaderState
+
+    @property
+    def selectors(self) -> Selectors:
+        return selectors_of(self.guard, self.state.native)
+
+    def survey(self, at: float) -> float:
+        """Size up a service before its first reading. Return the time of the latest series' newest sample."""
+        requests, state = self.selectors.requests, self.state
+        query = join_parts({"series": f"count({requests})", "oldest": f"min(timestamp({requests}))"})
+        found = {each.labels.get("part"): each.value for each in self.client.instant(query, at)}
+        series, oldest = found.get("series", 0), min(at, found.get("oldest", at))
+        if not state.size and series >= _MANY_SERIES:
+            state.size, state.scrape_seconds = int(series) * 4, min(120.0, max(5.0, at - oldest))
+        if state.skipped_bounds is None and series >= _MANY_HISTOGRAMS:
+            self.choose_bounds(at)
+        return oldest
+
+    def choose_bounds(self, at: float) -> None:
+        """Choose the buckets of a classic histogram that are not read. One that was ever read stays so."""
+        guard, selectors = self.guard, self.selectors
+        if not isinstance(guard, LatencyGuard) or selectors.native:
+            return
+        answer = self.client.instant(f"sum by (le) ({selectors.read[0]})", at)
+        within: dict[float, float] = Tally()  # type: ignore[assignment]
+        for each in answer:
+            within[selectors.seconds(bound_of(each.labels))] += each.value
+        needed = _needed_bounds(guard, within)
+        unneeded = {
+            each.labels["le"] for each in answer if selectors.seconds(bound_of(each.labels)) not in needed
+        }
+        earlier = self.state.skipped_bounds
+        self.state.skipped_bounds = sorted(unneeded if earlier is None else unneeded.intersection(earlier))
+
+    def scrapes(self, start: float, end: float) -> list[Scrapes]:
+        """Fetch each selector's samples. A histogram that has none may have changed to or from native."""
+        answers = self._scrapes(start, end)
+        if not isinstance(self.guard, LatencyGuard):
+            self.state.native = bool(answers[0]) and isinstance(answers[0][0].values[0], Native)
+        elif not answers[0]:
+            self.state.native = not self.state.native
+            answers = self._scrapes(start, end)
+            self.state.native &= bool(answers[0])
+        self.state.size = sum(map(len, answers)) or self.state.size
+        return answers
+
+    def add_earlier_values(
+        self, targets: Sequence[Target], sorter: Sorter, start: float, anchor: float
+    ) -> None:
+        """Give a value to start from to each counter whose first sample is after the anchor.
+
+        It is zero for a new series. One that is back from a long gap goes on from its last value.
+        """
+        late = [each for target in targets for each in target.counters if each.times[0] > anchor]
+        earlier: dict[frozenset[tuple[str, str]], float] = {}
+        for number, selector in enumerate(self.selectors.read):
+            if wanted := [each for each in late if each.selector == number and each.values[0]]:
+                answers = [Scrapes()] * number + [self._last_values(self._narrowed(selector, wanted), start)]
+                found = [each for target in sorter.targets(answers) for each in target.counters]
+                earlier |= {_identity(each.labels): each.values[-1] for each in found}
+        for counter in late:
+            value = earlier.get(_identity(counter.labels)) if earlier else None
+            counter.born = counter.times[0] if value is None else None
+            before = start if value is not None else counter.times[0] - (self.state.scrape_seconds or 60.0)
+            counter.times, counter.values = [before, *counter.times], [value or 0.0, *counter.values]
+
+    def unmarked(self, counters: Sequence[Counter], at: float) -> Callable[[Counter], bool]:
+        """Ask which of these series are not marked as ended, as they are once a scrape lacks them."""
+        alive: set[frozenset[tuple[str, str]]] = set()
+        for number, selector in enumerate(self.selectors.read):
+            if wanted := [each for each in counters if each.selector == number]:
+                answer = self.client.latest(self._narrowed(selector, wanted), at)
+                alive.update(_identity(each.labels) for each in answer)
+        made_up = "le" if self.state.native else None
+        return lambda counter: _identity(counter.labels, made_up) in alive
+
+    def note_samples(self, position: Position, answers: Sequence[Scrapes], anchor: float) -> None:
+        """Remember how many samples were seen in the whole minutes that the anchor is about to pass."""
+        first, last = math.floor(position.anchor / 60) + 1, math.floor(anchor / 60)
+        first = max(first, last - _AUDITED_MINUTES + 1)
+        if first > last:
+            return
+        audited = [each for answer in answers for each in answer if each.labels.get("le", "+Inf") == "+Inf"]
+        seen = Tally(moment for each in audited for moment in each.times)
+        minutes = dict.fromkeys(range(first, last + 1), 0)
+        for moment, samples in seen.items():
+            if (minute := math.ceil(moment / 60)) in minutes:
+                minutes[minute] += samples
+        known = position.samples | {str(minute): samples for minute, samples in minutes.items()}
+        position.samples = {name: each for name, each in known.items() if int(name) > last - _AUDITED_MINUTES}
+
+    def minutes_with_new_samples(self, position: Position) -> int:
+        """Return how many minutes have more samples now than when they were last read."""
+        first, last = min(map(int, position.samples)), max(map(int, position.samples))
+        audited = (self.selectors.requests,) if isinstance(self.guard, LatencyGuard) else self.selectors.read
+        parts = {str(number): f"sum(count_over_time({each}[59999ms]))" for number, each in enumerate(audited)}
+        grown = 0
+        for minute, answer in enumerate(
+            self.client.over(join_parts(parts), first * 60, 60, last - first + 1), first
+        ):
+            samples = round(sum(each.value for each in answer))
+            if samples > position.samples.get(str(minute), math.inf):
+                grown, position.samples[str(minute)] = grown + 1, samples
+        return grown
+
+    def _scrapes(self, start: float, end: float) -> list[Scrapes]:
+        selectors, skipped = self.selectors, self.state.skipped_bounds
+        if not isinstance(self.guard, LatencyGuard):
+            return [self.server.scrapes(each, start, end) for each in selectors.read]
+        selector = selectors.read[0]
+        if skipped and not selectors.native:
+            selector = add_matchers(selector, [("le", "!~", any_of(skipped))])
+        answer = self.server.scrapes(selector, start, end)
+        wanted = (each for each in answer if isinstance(each.values[0], Native) == selectors.native)
+        return [Scrapes(wanted, answer.warning)]
+
+    def _narrowed(self, selector: str, counters: Iterable[Counter]) -> str:
+        made_up = "le" if self.state.native else None
+        return narrowed_to(selector, (dict(_identity(each.labels, made_up)) for each in counters))
+
+    def _last_values(self, selector: str, at: float) -> Scrapes:
+        queries = [f"last_over_time({selector}[{each}])" for each in (LONG_LOOKBACK, SHORT_LOOKBACK)]
+        # On Prometheus 2.42, last_over_time() turns a native histogram into 0.
+        for query in [f"{selector}[1h]"] if self.state.native else queries:
+            with suppress(QueryFailed):
+                return self.client.latest(query, at, _LOOKBACK_TIMEOUT_SECONDS)
+        return self.client.latest(selector, at)
+
+
+def _identity(labels: dict[str, str], without: str | None = None) -> frozenset[tuple[str, str]]:
+    return frozenset(each for each in labels.items() if each[0] != without and not each[0].startswith("__"))
+
+
+def _needed_bounds(guard: LatencyGuard, within: dict[float, float]) -> set[float]:
+    """Choose the bounds around the limit and the usual quantile, and the one at twice the limit.
+
+    `within` has the requests so far at or under each bound. If pods differ in their bounds, all are needed.
+    """
+    bounds, counts = sorted(within), [count for _, count in sorted(within.items())]
+    if (
+        len(bounds) < 2
+        or not counts[-1]
+        or counts != sorted(counts)
+        or not bounds[0] <= guard.max <= bounds[-2]
+    ):
+        return set(bounds)
+
+    def first_at(seconds: float) -> int:
+        return next(at for at, bound in enumerate(bounds) if bound >= seconds * (1 - 1e-5))
+
+    def quantile(share: float) -> int:
+        return next(at for at, count in enumerate(counts) if count >= share * counts[-1])
+
+    limit, usual = first_at(guard.max), quantile(guard.quantile)
+    needed = {
+        limit - 1,
+        limit,
+        usual - 1,
+        usual,
+        min(first_at(2 * guard.max), len(bounds) - 2),
+        len(bounds) - 1,
+    }
+    if guard.max_increase is not None:
+        highest = max(limit, first_at(bounds[usual] * (1 + guard.max_increase)))
+        needed.update(range(quantile(1 - 3 * (1 - guard.quantile)) - 1, highest + 1))
+    return {bounds[at] for at in needed if at >= 0}

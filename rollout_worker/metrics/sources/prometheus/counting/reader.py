@@ -1,0 +1,292 @@
+"""Reads one check's counts for an error_rate or latency guard.
+
+A check fetches the counters' own samples since an anchor, which trails the present by about two minutes. It
+adds up their gains, and reports the sum less what earlier checks have reported. So a sample is counted once
+whenever it comes, and nothing has to be remembered of any one series.
+"""
+
+import math
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from rollout_worker.guards.reading import Counts, Reading
+from rollout_worker.metrics.protocol import ReadRequest
+from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Scrapes, Server
+from rollout_worker.metrics.sources.prometheus.counting import blindness, missed, totals
+from rollout_worker.metrics.sources.prometheus.counting.counters import (
+    COHORTS,
+    ERRORS,
+    OUTCOME_LABEL,
+    REQUESTS,
+    Counter,
+    Sorter,
+    Target,
+    sorter_for,
+)
+from rollout_worker.metrics.sources.prometheus.counting.fetching import Fetcher
+from rollout_worker.metrics.sources.prometheus.counting.gains import Oddities, make_cumulative
+from rollout_worker.metrics.sources.prometheus.counting.settling import (
+    LONGEST_WAIT_SECONDS,
+    Cuts,
+    cuts_for,
+    hold_back_new_histograms,
+    learn_skew,
+    mark_ended,
+    uncovered_seconds,
+)
+from rollout_worker.metrics.sources.prometheus.counting.unsteady import FALLS_SECONDS
+from rollout_worker.metrics.sources.prometheus.diagnosis.absence import why_no_buckets
+from rollout_worker.metrics.sources.prometheus.diagnosis.inspection import inspect
+from rollout_worker.metrics.sources.prometheus.queries import CountingGuard, graph_query
+from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState, Totals
+from rollout_worker.schedule.guards import LatencyGuard
+from rollout_worker.units import say_duration
+
+#: A backlog longer than this is read in parts, so that hours of health cannot hide the last minute.
+_LONG_BACKLOG_SECONDS, _LAST_PART_SECONDS = 300.0, 60.0
+#: One check reads at most this much of a backlog. What would take more than this many checks is skipped.
+_MOST_SAMPLES, _LONGEST_PART_SECONDS, _MOST_PARTS = 2_000_000, 6 * 3600.0, 30
+#: The overlap doubles, up to this, whenever samples have come too late for it.
+_LONGEST_OVERLAP_SECONDS = 800.0
+#: How often the labels are inspected though they seem the same, and the past is looked at for late samples.
+_REVIEW_SECONDS = 300.0
+
+
+class CountReader:
+    """Makes one reading, and updates `state`. `at` is the latest time that it may ask about."""
+
+    def __init__(
+        self,
+        client: Prometheus,
+        server: Server,
+        request: ReadRequest,
+        guard: CountingGuard,
+        state: ReaderState,
+        at: float,
+    ) -> None:
+        self._client, self._request, self._guard, self._state, self._at = client, request, guard, state, at
+        self._fetcher, self._is_live = Fetcher(client, server, guard, state), server is client
+        start, control = request.start, Counts() if request.scope == "compared" else None
+        if state.position is None or state.position.end != start:
+            state.position = Position(start, start, start, start)
+        self._position = state.position
+        self._empty = Reading(start=start, end=start, settled=state.position.settled, control=control)
+
+    def read(self) -> Reading:
+        try:
+            reading = self._read()
+        except QueryFailed as error:
+            reading = self._after_failure(error)
+        if self._state.scrape_seconds:
+            due = reading.end + self._scrape + self._client.options.ingestion_delay
+            reading = replace(reading, next_sample_at=due)
+        return replace(reading, query=graph_query(self._fetcher.selectors, self._request.cohorts))
+
+    @property
+    def _scrape(self) -> float:
+        return self._state.scrape_seconds or 60.0
+
+    @property
+    def _sorter(self) -> Sorter:
+        return sorter_for(self._fetcher.selectors, self._request.cohorts, self._state.inspection.failures)
+
+    @property
+    def _longest_part(self) -> float:
+        affordable = max(_LONG_BACKLOG_SECONDS, _MOST_SAMPLES * self._scrape / max(1, self._state.size))
+        return min(affordable, self._state.longest_query or _LONGEST_PART_SECONDS)
+
+    def _read(self) -> Reading:
+        state, position = self._state, self._position
+        is_first = position.bounds is None and (self._is_live or state.inspected_at is None)
+        oldest = self._fetcher.survey(self._at) if is_first else self._at
+        if self._at - position.end > _MOST_PARTS * self._longest_part:
+            return self._skip(self._at - _LONG_BACKLOG_SECONDS, "it is too long")
+        until = min(self._at, position.end + self._longest_part)
+        answers, targets, found, unsure = self._fetch(min(position.anchor, position.settled, oldest), until)
+        reading, counters = self._empty, [each for target in targets for each in target.counters]
+        if targets:
+            reading = self._count(answers, targets, found, until)
+        if until < self._at and reading.end <= reading.start:
+            return self._skip(min(until, self._at - state.overlap), "it has no samples")
+        if self._request.scope == "compared":
+            reading = replace(reading, warning=missed.worse_outcomes(state, self._guard.max))
+        if cause := self._mistake(counters, found):
+            state.is_mistake = True
+        warning = next(filter(None, (each.warning for each in answers)), None)
+        if cause := cause or unsure or warning or blindness.why_no_cohort(self._request, counters):
+            return replace(reading, problem=("error", cause), catching_up=False)
+        if reading.catching_up:
+            return replace(
+                reading, problem=("no_data", f"catching up on {say_duration(self._at - reading.end)}")
+            )
+        max_age = max(self._client.options.max_age, 2 * self._scrape if state.scrape_seconds else 0)
+        missing = blindness.why_no_data(
+            self._request, self._fetcher.selectors, state, counters, until, max_age
+        )
+        return replace(reading, problem=("no_data", missing) if missing else reading.problem)
+
+    def _fetch(self, since: float, until: float) -> tuple[list[Scrapes], list[Target], Oddities, str | None]:
+        """Fetch the samples and work out their gains. Also return why the labels could not be inspected."""
+        state, was_falling = self._state, self._state.falling
+        start = min(
+            since - 2.2 * self._scrape, since // 60 * 60, until - FALLS_SECONDS if was_falling else until
+        )
+        answers = self._fetcher.scrapes(start, until)
+        unsure = self._inspect(answers, until)
+        targets = self._sorter.targets(answers)
+        gaps = [each.scrape_seconds for each in targets if each.scrape_seconds]
+        # One long gap may be an outage, so what is known grows by at most half at a time.
+        state.scrape_seconds = (
+            min(max(gaps), 1.5 * (state.scrape_seconds or 200)) if gaps else state.scrape_seconds
+        )
+        self._fetcher.add_earlier_values(targets, self._sorter, start, self._position.anchor)
+        found = make_cumulative(targets, self._sorter.family, self._scrape, until)
+        state.falling = found.falling
+        if found.falling and not was_falling:
+            return self._fetch(since, until)
+        return answers, targets, found, unsure
+
+    def _inspect(self, answers: Sequence[Scrapes], at: float) -> str | None:
+        """Hold the selectors against the labels, if those have changed. Return why that failed, if it did."""
+        state = self._state
+        shapes = {(number, *each.labels) for number, answer in enumerate(answers) for each in answer}
+        outcomes = {name for _, *names in shapes for name in map(str, names) if OUTCOME_LABEL.search(name)}
+        telling = sorted(outcomes | self._sorter.cohort_labels)
+        values = {tuple(map(each.labels.get, telling)) for answer in answers for each in answer}
+        seen = zlib.crc32(repr(sorted(map(repr, [*shapes, *values]))).encode())
+        is_due = self._is_live and not 0 <= at - (state.inspected_at or 0) < _REVIEW_SECONDS
+        if answers[0] and (seen != state.labels_seen or is_due):
+            try:
+                state.inspection = inspect(
+                    self._client, self._request.schedule, self._guard, state.native, at
+                )
+                if is_due and state.inspected_at and (state.skipped_bounds or state.size > 1000):
+                    self._fetcher.choose_bounds(at)
+            except QueryFailed as error:
+                return f"cannot tell whether the selectors fit the series: {error}"
+            state.inspected_at, state.labels_seen = at, seen
+        return None
+
+    def _count(self, answers: list[Scrapes], targets: list[Target], found: Oddities, until: float) -> Reading:
+        """Report what the counters have gained and no reading has had yet, and move the position on."""
+        state, position, start = self._state, self._position, self._empty.start
+        newest = max(each.times[-1] for target in targets for each in target.counters)
+        is_backlog = newest - start > _LONG_BACKLOG_SECONDS + 2 * self._request.schedule.check_every
+        is_split = is_backlog and until == self._at and until - newest < self._client.options.max_age
+        bounds = sorted({each.place.bound for target in targets for each in target.counters} - {math.inf})
+        longest_wait = min(LONGEST_WAIT_SECONDS, self._longest_part)
+        silent_since = mark_ended(targets, self._fetcher, position, until)
+        position.waiting = silent_since is not None and until - silent_since < longest_wait
+        waited_in_vain = 0.0 if silent_since is None or position.waiting else until - silent_since
+        unsettled = [*found.undecided, *([silent_since] if silent_since and position.waiting else [])]
+        if self._is_live:
+            learn_skew(state, targets, until)
+            unsettled += hold_back_new_histograms(
+                targets, [*bounds, *(position.bounds or ())], self._sorter, state, until
+            )
+        cuts = cuts_for(targets, newest - _LAST_PART_SECONDS if is_split else until, state.skew[0], unsettled)
+        settled = cuts.settled
+        overlap = state.overlap if self._is_live else 0.0
+        anchor = max(position.anchor, min(settled, until - overlap) // 60 * 60)
+        new, kept, usable = self._new_counts(cuts, anchor, bounds, is_steady=not found.unsteady)
+        end = round(max(start + 0.001 if new else start, *cuts.by_target.values()), 3)
+        if end <= start and settled <= position.settled:
+            return self._empty
+
+        blind, problem = self._blind_time(targets, found, cuts, min(settled, end))
+        if not state.inspection.countable or (blind and cuts.aligned):
+            new = {}  # one side's counts without the other's would be a false rate
+        if self._is_live:
+            self._fetcher.note_samples(position, answers, anchor)
+        position.anchor, position.counted, position.bounds = anchor, kept, bounds
+        position.end, position.settled = end, max(position.settled, min(settled, end))
+        if late := self._audit(until):
+            blind, problem = blind + late, blindness.say_too_late(late)
+        missed.count_missed(state, self._guard, new, usable, end - start, exposed=self._request.exposed)
+
+        def counts(*cohorts: str) -> Counts:
+            sliced = bool(self._request.cohorts and self._request.cohorts.slices)
+            return totals.counts_of(new, cohorts, usable, sliced=sliced)
+
+        scope = self._request.scope
+        return Reading(
+            start=start,
+            end=end,
+            settled=position.settled,
+            blind_seconds=round(blind + waited_in_vain, 3),
+            canary=counts(*COHORTS) if scope == "service" else counts("canary"),
+            control=counts("control") if scope == "compared" else None,
+            problem=("no_data", problem) if problem else None,
+            catching_up=is_split or until < self._at,
+        )
+
+    def _new_counts(
+        self, cuts: Cuts, anchor: float, bounds: list[float], *, is_steady: bool
+    ) -> tuple[Totals, Totals, list[float]]:
+        """Return the counts to report, those reported since the next anchor, and the bounds to report."""
+        position, known = self._position, self._position.bounds
+        lacking = totals.lacking_bounds(cuts.by_target, bounds, self._sorter.family) if bounds else []
+        gained, kept = totals.add_up(
+            cuts.by_target, (position.anchor, anchor), lacking, interpolate=cuts.aligned
+        )
+        if known is None and cuts.aligned:  # both sides must start at the same moment, too
+            starts = dict.fromkeys(cuts.by_target, min(position.anchor, cuts.settled))
+            [position.counted] = totals.add_up(starts, [position.anchor], [], interpolate=True)
+        elif known is not None and self._state.native:
+            totals.with_bounds(position.counted, known, bounds)
+        elif known is not None and self._state.skipped_bounds is not None:
+            bounds = [each for each in bounds if each in known]  # its earlier gains were never reported
+        return totals.unreported(gained, position.counted, kept if is_steady else {}), kept, bounds
+
+    def _blind_time(
+        self, targets: list[Target], found: Oddities, cuts: Cuts, settled: float
+    ) -> tuple[float, str | None]:
+        """Return how much of the newly settled time was not seen, and what to say of it."""
+        state, since = self._state, self._position.settled
+        columns = (REQUESTS, ERRORS) if state.had_errors else (REQUESTS,)
+        unseen = max(
+            uncovered_seconds(targets, found, self._scrape, since, settled, each) for each in columns
+        )
+        blindness.note_restarts(state, found, len(targets), self._at)
+        jumps = [each for each in found.jumps if since < each and (each <= settled or cuts.aligned)]
+        if not jumps:
+            return unseen, None
+        blindness.note_jump(state, max(jumps), self._at)
+        return unseen + max(jumps) - min(jumps) + self._scrape, blindness.JUMPED
+
+    def _audit(self, at: float) -> float:
+        """Return the seconds that have gained samples since they were last read, and so were not counted."""
+        state, late = self._state, 0
+        if state.audited_at is not None and 0 <= at - state.audited_at < _REVIEW_SECONDS:
+            return 0.0
+        state.audited_at = at
+        with suppress(QueryFailed):  # the same minutes are looked at again for an hour
+            late = self._fetcher.minutes_with_new_samples(self._position) if self._position.samples else 0
+        if late and state.overlap >= _LONGEST_OVERLAP_SECONDS:
+            state.blind = blindness.say_too_late(late * 60.0), at + 2 * _REVIEW_SECONDS
+        state.overlap = min(_LONGEST_OVERLAP_SECONDS, state.overlap * (2 if late else 1))
+        return late * 60.0
+
+    def _mistake(self, counters: list[Counter], found: Oddities) -> str | None:
+        """Say what is wrong with the guard or its metrics, if waiting will not cure it."""
+        state, guard = self._state, self._guard
+        cause = state.inspection.blind or found.unsteady or missed.why_missed(state, guard)
+        if isinstance(guard, LatencyGuard) and not any(REQUESTS in each.place.columns for each in counters):
+            return cause or (why_no_buckets(self._client, guard, self._at) if self._is_live else None)
+        return cause
+
+    def _after_failure(self, error: QueryFailed) -> Reading:
+        """Report a query that failed. If a backlog was too heavy, read it in smaller parts from now on."""
+        backlog = min(self._at - self._position.end, self._longest_part)
+        if error.too_heavy and backlog > 2 * _LONG_BACKLOG_SECONDS:
+            self._state.longest_query = max(_LONG_BACKLOG_SECONDS, backlog / 4)
+        return replace(self._empty, problem=("error", str(error)))
+
+    def _skip(self, until: float, cause: str) -> Reading:
+        """Give up on the time up to `until`, which is then blind."""
+        start, end = self._empty.start, round(max(until, self._empty.start), 3)
+        self._state.position = Position(end, end, end, end)
+        skipped = f"skipped {say_duration(end - start)} of the past, since {cause}"
+        return replace(self._empty, end=end, settled=end, problem=("no_data", skipped))

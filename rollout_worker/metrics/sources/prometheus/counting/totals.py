@@ -1,0 +1,148 @@
+"""Adds up the counters' gains, and finds what has not been reported yet."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+
+from rollout_worker.guards.reading import Counts
+from rollout_worker.metrics.sources.prometheus.counting.counters import (
+    ERRORS,
+    REQUESTS,
+    Counter,
+    Place,
+    Target,
+)
+from rollout_worker.metrics.sources.prometheus.state import Totals
+
+#: Starts the name of a column that counts the requests of histograms which lack a bound.
+_LACKS = "no "
+
+
+def add_up(
+    cuts: Mapping[Target, float], since: Sequence[float], lacking: Sequence[Counter], *, interpolate: bool
+) -> list[Totals]:
+    """Return, for each time in `since`, what the counters gained from then up to their targets' cuts."""
+    sums: list[dict[Place, float]] = [defaultdict(float) for _ in since]
+    groups = [(target.counters, cut) for target, cut in cuts.items()] + [(lacking, math.inf)]
+    for counters, cut in groups:
+        for counter in counters:
+            if counter.values[0] != counter.values[-1]:
+                reached = counter.interpolated(cut) if interpolate else counter.at(cut)
+                for gained, start in zip(sums, since, strict=True):
+                    gained[counter.place] += max(0.0, reached - counter.at(start))
+    return [_by_column(each) for each in sums]
+
+
+def unreported(totals: Totals, counted: Totals, kept: Totals) -> Totals:
+    """Return `totals` less `counted`.
+
+    A total can be below what was counted, if the server has lost sight of samples for now. The difference is
+    added to `kept`, so that they are not counted again when it has them back.
+    """
+    new: Totals = {}
+    for cohort, part, column in {*_cells(totals), *_cells(counted)}:
+        gain = _cell(totals, cohort, part, column) - _cell(counted, cohort, part, column)
+        if gain > 0:
+            _add(new, cohort, part, column, gain)
+        elif gain < 0 and not column.startswith(_LACKS):
+            _add(kept, cohort, part, column, -gain)
+    return new
+
+
+def lacking_bounds(
+    cuts: Mapping[Target, float], bounds: Collection[float], family: Callable[[Counter], Hashable]
+) -> list[Counter]:
+    """Return made-up counters of the requests that a histogram served while it lacked one of the bounds."""
+    found = []
+    for target, cut in cuts.items():
+        for buckets in uneven_histograms(target, bounds, family):
+            for whole in buckets.get(math.inf, ()):
+                for bound in bounds:
+                    spans = [(each.born or each.times[0], each.times[-1]) for each in buckets.get(bound, ())]
+                    values = [0.0]
+                    for index, moment in enumerate(whole.times[1:], 1):
+                        lacks = moment <= cut and not any(first <= moment <= last for first, last in spans)
+                        values.append(values[-1] + lacks * (whole.values[index] - whole.values[index - 1]))
+                    place = Place(whole.place.cohort, "", (f"{_LACKS}{bound!r}",))
+                    found.append(Counter({}, place, 0, whole.times, values))
+    return found
+
+
+def uneven_histograms(
+    target: Target, bounds: Collection[float], family: Callable[[Counter], Hashable]
+) -> Iterator[dict[float, list[Counter]]]:
+    """Yield a target's histograms, as counters by bound, unless all have all bounds at every scrape."""
+    shapes: dict[tuple[float, float], list[float]] = defaultdict(list)
+    for counter in target.counters:
+        shapes[counter.times[0], counter.times[-1]].append(counter.place.bound)
+    if all(each.count(math.inf) * (len(bounds) + 1) == len(each) for each in shapes.values()):
+        return
+    histograms: dict[Hashable, dict[float, list[Counter]]] = defaultdict(dict)
+    for counter in target.counters:
+        histograms[family(counter)].setdefault(counter.place.bound, []).append(counter)
+    yield from histograms.values()
+
+
+def with_bounds(counted: Totals, known: Sequence[float], bounds: Sequence[float]) -> None:
+    """Add a native histogram's new bounds to `counted`. Each has had only what the one below has had."""
+    for bound in set(bounds) - set(known):
+        below = repr(max((each for each in known if each < bound), default=0.0))
+        for slices in counted.values():
+            for columns in slices.values():
+                columns[repr(bound)] = columns.get(below, 0.0)
+
+
+def column_sum(totals: Totals, cohorts: Collection[str], column: str) -> float:
+    return sum(each.get(column, 0.0) for cohort in cohorts for each in totals.get(cohort, {}).values())
+
+
+def counts_of(totals: Totals, cohorts: Collection[str], bounds: Sequence[float], *, sliced: bool) -> Counts:
+    """Return these cohorts' counts together.
+
+    A bound that only some pods have is left out, since it would make the others' requests look slow.
+    """
+    most = column_sum(totals, cohorts, REQUESTS) * 1.01 + 5
+    usable = [
+        bound
+        for bound in bounds
+        if not column_sum(totals, cohorts, f"{_LACKS}{bound!r}")
+        and column_sum(totals, cohorts, repr(bound)) <= most
+    ]
+    columns = [REQUESTS, ERRORS, *map(repr, usable)]
+    rows: dict[str, list[float]] = defaultdict(lambda: [0.0] * len(columns))
+    for cohort in cohorts:
+        for part, cells in totals.get(cohort, {}).items():
+            rows[part] = [
+                before + cells.get(name, 0.0) for before, name in zip(rows[part], columns, strict=True)
+            ]
+    slices = {
+        part: Counts(row[0], row[1], tuple(zip(usable, row[2:], strict=True)))
+        for part, row in sorted(rows.items())
+        if sliced and (row[0] or row[1])
+    }
+    requests, errors, *within = (sum([row[at] for row in rows.values()], 0.0) for at in range(len(columns)))
+    return Counts(requests, errors, tuple(zip(usable, within, strict=True)), slices)
+
+
+def _by_column(gains: Mapping[Place, float]) -> Totals:
+    totals: Totals = {}
+    for place, gain in gains.items():
+        for column in place.columns if round(gain) else ():
+            _add(totals, place.cohort, "" if "=" in column else place.slice, column, round(gain))
+    return totals
+
+
+def _cells(totals: Totals) -> list[tuple[str, str, str]]:
+    return [(cohort, part, name) for cohort, each in totals.items() for part in each for name in each[part]]
+
+
+def _cell(totals: Totals, cohort: str, part: str, column: str) -> float:
+    try:
+        return totals[cohort][part][column]
+    except KeyError:
+        return 0.0
+
+
+def _add(totals: Totals, cohort: str, part: str, column: str, gain: float) -> None:
+    cells = totals.setdefault(cohort, {}).setdefault(part, {})
+    cells[column] = cells.get(column, 0.0) + gain
