@@ -123,7 +123,8 @@ class ModelService:
         """The part of each tick that the fault or the outage covers."""
         scenario = self._scenario
         if at.step != self._onset_step or not (scenario.fault or scenario.outage):
-            return np.full(STRETCH_TICKS, float(at.step > self._onset_step and scenario.fault is not None))
+            lasts = scenario.fault is not None or scenario.outage_minutes == math.inf
+            return np.full(STRETCH_TICKS, float(at.step > self._onset_step and lasts))
         begins = at.ticks_into_step + np.arange(STRETCH_TICKS, dtype=np.float64)
         ends_at = self._onset + scenario.outage_minutes * TICKS_PER_MINUTE if scenario.outage else math.inf
         return (np.minimum(begins + 1, ends_at) - np.maximum(begins, self._onset)).clip(0, 1)

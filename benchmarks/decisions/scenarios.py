@@ -150,6 +150,8 @@ FURTHER = (
     Scenario("tenants", users=TENANTS),
     Scenario("tenants-near-limit", users=TENANTS_NEAR_LIMIT),
     Scenario("tenants-latency", "latency", users=TENANTS),
+    Scenario("tenants-holdback", users=TENANTS, holdback=True),
+    Scenario("tenants-latency-holdback", "latency", users=TENANTS, holdback=True),
     Scenario("one-tenant", fault=Trouble(0.5, hits="largest user"), users=TENANTS, rates=_ALL_RATES),
     Scenario("bursts-20", mean_burst=20),
     Scenario("bursts-50", mean_burst=50),
@@ -160,7 +162,7 @@ FURTHER = (
     Scenario("thin-latency", "latency", fault=Trouble(stalled=0.11, stall_seconds=5), **_THIN),
     Scenario("no-cohorts-clean", cohorts=False),
     Scenario(
-        "no-cohorts-drift", outage=Trouble(0.004), outage_minutes=math.inf, after_minutes=30, cohorts=False
+        "no-cohorts-drift", outage=Trouble(0.008), outage_minutes=math.inf, after_minutes=30, cohorts=False
     ),
     Scenario("no-cohorts-hard", fault=Trouble(0.2), cohorts=False),
     Scenario("no-cohorts-total", fault=Trouble(1.0), cohorts=False),

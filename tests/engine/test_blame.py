@@ -107,3 +107,12 @@ def test_a_query_guard_rolls_back_at_the_end_of_its_for():
     schedule = plan(guards=[query_guard("depth", max=1, **{"for": "5m"})])
     verdict = replace(found(160, "undecided"), breach_at=400)
     assert say_outlook(schedule, at(5), schedule.guards[0], verdict).endswith(say_time(400))
+
+
+def test_a_short_outage_is_not_made_long_by_a_canary_too_thin_to_show_its_end():
+    run = stepped()
+    play(run, Counts(1), Counts(120), 30)
+    assert play(run, Counts(2, 2), Counts(120, 120), 15) is None
+    for _ in range(6):
+        assert play(run, Counts(), Counts(120), 19) is play(run, Counts(1), Counts(120, 2), 1) is None
+    assert run.verdicts[0].verdict != "breached"

@@ -46,6 +46,17 @@ def test_a_slow_down_of_both_cohorts_is_shared_and_clears():
     )
 
 
+def test_batches_of_slower_requests_are_no_breach_on_a_service_that_has_always_had_them():
+    luck = np.random.default_rng(1)
+
+    def minute():
+        batches = luck.geometric(1 / 40, luck.poisson(0.5)).sum()
+        return sampled(np.append(luck.lognormal(np.log(0.06), 0.6, 500), np.full(batches, 0.3)))
+
+    watch = compared().learn([minute() for _ in range(600)])
+    assert "breached" not in outcomes([watch.check(minute(), minute()) for _ in range(200)])
+
+
 SHAPES = {
     "uniform": lambda luck, count: luck.uniform(0.02, 0.2, count),
     "constant": lambda luck, count: luck.normal(0.098, 0.002, count),
