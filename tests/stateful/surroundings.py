@@ -73,13 +73,23 @@ class Metrics:
         )
 
 
+class MetricsByStore(Metrics):
+    """Gives each rollout the metrics of its own environment."""
+
+    def __init__(self, environments):
+        self._environments = environments
+
+    def read_all(self, schedule, progress, now):
+        return self._environments[schedule.store].metrics.read_all(schedule, progress, now)
+
+
 class OutsideFlag:
     """A flag in another system, as both a store and the person who edits it there."""
 
-    store, group = "theirs", None
+    group = None
 
-    def __init__(self, percent, keepers):
-        self.percent, self.keepers = Decimal(percent), keepers
+    def __init__(self, percent, keepers, store="theirs"):
+        self.store, self.percent, self.keepers = store, Decimal(percent), keepers
         self.off, self.gone, self.salt, self.mood = False, False, 0, "up"
 
     def read(self, flag, group, *, urgent=False):

@@ -10,7 +10,7 @@ def test_no_sequence_breaks_a_promise(tmp_path):
         folder.mkdir()
         actions += run_sequence(seed, f"sqlite:///{folder}/rollout.db", folder, 100)
     reached = {"advanced", "completed", "outside_edit", "rollback_unconfirmed", "rolled_back", "abandoned"}
-    assert reached <= actions.keys()
+    assert {*reached, "promoted"} <= actions.keys()
 
 
 def test_nor_on_postgresql(postgres, tmp_path):
