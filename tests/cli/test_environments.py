@@ -199,3 +199,8 @@ def test_a_store_that_cannot_be_read_is_not_taken_to_be_off(rollout, stores, bot
     said = rollout("rollback", FLAG, "--all", exits=1)
     assert "NOT rolled back again" in said and "nothing will retry it" in said
     assert "off in production" not in said and stores.percent("staging") == 0
+
+
+def test_guards_that_were_copied_from_another_store_get_a_warning(rollout, file_for):
+    assert "the same metrics" not in rollout("start", file_for("staging"))
+    assert "the same metrics as this flag's rollout in staging" in rollout("start", file_for("production"))

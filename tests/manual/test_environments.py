@@ -1,6 +1,7 @@
 """The manual's page on environments, with its settings, schedules and commands as they are written."""
 
 import json
+import re
 
 from tests.manual.blocks import Entry
 from tests.manual.shell import as_commands, bash
@@ -22,9 +23,11 @@ def test_production_waits_for_staging_and_says_why(tmp_path, prometheus):
     printed = bash(
         "".join(map(as_commands, blocks)) + until_it_says_why,
         tmp_path,
-        {"/etc/flagd": str(tmp_path)},
+        {
+            "/etc/flagd": str(tmp_path),
+            **dict.fromkeys(re.findall(r"https://[\w.]+", blocks[0].text), prometheus.url),
+        },
         ROLLOUT_CONFIG="example.toml",
-        ROLLOUT_PROMETHEUS_URL=prometheus.url,
     )
-    assert "checkout-v2 in staging: Rolled back" in printed
+    assert "checkout-v2 in staging: Rolled back" in printed and "the same metrics" not in printed
     assert "in production  waiting for the rollout in staging to complete (it was rolled back)" in printed

@@ -79,6 +79,8 @@ def start(
         if dry_run:
             raise _DryRun
     warnings = of_metrics + _rollback_warnings(started.rollout) if started.changed else ()
+    if started.changed:
+        warnings += _shared_metrics_warnings(runtime, schedule)
     if started.changed and not dry_run and schedule.store == BUILTIN:
         warnings += publish(runtime)
     return replace(started, warnings=warnings)
@@ -168,6 +170,22 @@ def _rollback_warnings(rollout: Rollout) -> tuple[str, ...]:
     if lowest is None or wanted <= lowest:
         return ()
     return (f"rollback_to is {wanted}%, but a rollback takes back all that this rollout gives: to {lowest}%",)
+
+
+def _shared_metrics_warnings(runtime: Runtime, schedule: Schedule) -> tuple[str, ...]:
+    """Warn of a schedule that was copied from another store, and so may watch that store's service."""
+
+    def watches(each: Schedule) -> list[object]:
+        return [(guard, each.source_of(guard), each.cohorts_of(guard)) for guard in each.guards]
+
+    with runtime.database.read() as connection:
+        of_flag = rollouts.in_every_store(connection, schedule.flag)
+    return tuple(
+        f"the guards read the same metrics as this flag's rollout in {other.store}, so they may not see "
+        f"the users in {schedule.store}: give each store its own `source`, or its own labels"
+        for other in of_flag
+        if other.store != schedule.store and watches(other.schedule) == watches(schedule)
+    )
 
 
 def look_at_flag(runtime: Runtime, schedule: Schedule) -> FlagState:
