@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from benchmarks.decisions.service import (
     Stretch,
 )
 from rollout_worker.engine.next_check import next_check
+from rollout_worker.engine.progress import LastRead
 
 #: The virtual clock when a rollout starts, in Unix seconds.
 START = 1_700_000_040.0
@@ -132,12 +134,17 @@ class _Rollout:
 
         scrape_seconds, due = plan.scrape_ticks * TICK_SECONDS, now + plan.check_minutes * 60
         if self._looks_sooner:
-            readable = now + scrape_seconds - 1  # a check comes in the second after a scrape can be read
-            due = next_check(
-                run.schedule, run.progress, run.verdicts, now, started_at=START, sample_readable_at=readable
-            )
+            due = next_check_after(run, now, scrape_seconds)
         self._checked_tick = self._due_tick
         self._due_tick += math.ceil((due - now) / scrape_seconds) * plan.scrape_ticks
+
+
+def next_check_after(run: Any, now: float, scrape_seconds: float) -> float:
+    """When the product would look next. A check comes in the second after a scrape can be read."""
+    last_read = {"metrics": LastRead(now, next_sample_at=now + scrape_seconds - 1)}
+    # An earlier version's progress has no such field, and these two are all that is read of it.
+    progress: Any = SimpleNamespace(stepped_at=run.progress.stepped_at, last_read=last_read)
+    return next_check(run.schedule, progress, run.verdicts, now, started_at=START)
 
 
 def with_outage(history: Ints) -> Ints:

@@ -42,14 +42,29 @@ class Spell:
     #: All its bad requests, less those that control's rate explains.
     hurt: float = 0.0
 
-    def seconds_left(self, rollback_after: float) -> float:
-        """Return how much longer it must go on at this rate to be a breach."""
-        seen = total(self.spans)
-        return max(0.0, rollback_after - seen.seconds, (ENOUGH_BAD / seen.bad - 1) * seen.seconds)
 
-    def is_shared(self, limit: float) -> bool:
-        seen = total(self.spans)
-        return (seen.control_rate or 0.0) > max(limit, (seen.rate or 0.0) / _FAR_WORSE)
+@dataclass(slots=True)
+class Record:
+    """The present spell, and the earlier ones since the canary was last within its limit on average."""
+
+    spell: Spell | None = None
+    earlier_seconds: float = 0.0
+    earlier_hurt: float = 0.0
+    #: The counts since the first of those spells began.
+    overall: Tally = field(default_factory=Tally)
+
+    def seconds_left(self, rollback_after: float) -> float:
+        """Return how much longer the present spell must go on at its rate to be a breach."""
+        if self.spell is None:
+            return math.inf
+        seen = total(self.spell.spans)
+        for_enough_bad = (ENOUGH_BAD / seen.bad - 1) * seen.seconds
+        return max(0.0, rollback_after - self.earlier_seconds - seen.seconds, for_enough_bad)
+
+
+def is_shared(counts: Tally, limit: float) -> bool:
+    """Return whether control is over the limit too, and not far better than the canary."""
+    return (counts.control_rate or 0.0) > max(limit, (counts.rate or 0.0) / _FAR_WORSE)
 
 
 def far_over(limit: float) -> float:
@@ -58,6 +73,36 @@ def far_over(limit: float) -> float:
 
 
 def follow(
+    record: Record,
+    check: Tally,
+    doubled: float,
+    start: float,
+    end: float,
+    limit: float,
+    rollback_after: float,
+) -> None:
+    """Add one check's counts.
+
+    `doubled` requests took twice a latency limit. They count double, so a quantile that slow is far over.
+    """
+    before, record.spell = (
+        record.spell,
+        _extended(record.spell, check, doubled, start, end, limit, rollback_after),
+    )
+    if (
+        before
+        and not record.spell
+        and (seen := total(before.spans)).bad >= ENOUGH_BAD
+        and not is_shared(seen, limit)
+    ):
+        record.earlier_seconds += seen.seconds
+        record.earlier_hurt += before.hurt
+    record.overall.add(check)
+    if record.overall.bad <= limit * record.overall.requests or not (record.spell or record.earlier_seconds):
+        record.earlier_seconds, record.earlier_hurt, record.overall = 0.0, 0.0, Tally()
+
+
+def _extended(
     spell: Spell | None,
     check: Tally,
     doubled: float,
@@ -66,10 +111,7 @@ def follow(
     limit: float,
     rollback_after: float,
 ) -> Spell | None:
-    """Add one check's counts. Return the spell that stands after it, if any.
-
-    `doubled` requests took twice a latency limit. They count double, so a quantile that slow is far over.
-    """
+    """Return the spell that stands after a check, if any."""
     far, part = far_over(limit), rollback_after / 12
     if rollback_after == math.inf or not (spell or check.bad + doubled >= far * check.requests > 0):
         return None

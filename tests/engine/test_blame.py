@@ -109,6 +109,21 @@ def test_a_query_guard_rolls_back_at_the_end_of_its_for():
     assert say_outlook(schedule, at(5), schedule.guards[0], verdict).endswith(say_time(400))
 
 
+def test_an_outage_somewhere_in_a_backlog_has_not_lasted_all_through_it():
+    run, backlog = stepped(), Counts(10**6, 26_000)
+    reading = Reading(start=60, end=12_060, canary=backlog, control=backlog, catching_up=True)
+    run.check({"errors": reading}, 12_060)
+    assert (run.progress.state, play(run, FINE, FINE, 30)) == (State.RUNNING, None)
+
+
+def test_a_stray_error_does_not_date_a_late_outage_to_within_two_hours_of_the_step():
+    run = stepped()
+    play(run, Counts(2), Counts(120), 110)
+    play(run, Counts(2, 1), Counts(120), 1)
+    play(run, Counts(2), Counts(120), 20)
+    assert play(run, Counts(3, 1), Counts(120, 40), 90) is play(run, Counts(2), Counts(120), 30) is None
+
+
 def test_a_short_outage_is_not_made_long_by_a_canary_too_thin_to_show_its_end():
     run = stepped()
     play(run, Counts(1), Counts(120), 30)

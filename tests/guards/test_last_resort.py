@@ -55,12 +55,14 @@ def test_a_quantile_at_twice_its_limit_is_far_over_however_few_requests_make_it_
     assert minutes_until_blamed(Watch(latency_guard()), canary, sliced([fast] * 16), most=90) == minutes
 
 
-def test_short_breaks_do_not_restart_its_time_and_long_ones_do():
+def test_a_fault_that_comes_and_goes_adds_up_while_the_canary_is_over_its_limit_on_average():
     def failing_in(minutes, of):
         return lambda minute: ONE_SLICE if minute % of < minutes else FINE
 
     assert minutes_until_blamed(Watch(error_guard()), failing_in(4, of=5)) <= 62
-    assert minutes_until_blamed(Watch(error_guard()), failing_in(50, of=70)) is None
+    assert minutes_until_blamed(Watch(error_guard()), failing_in(50, of=70)) == pytest.approx(80, abs=5)
+    assert minutes_until_blamed(Watch(error_guard()), failing_in(20, of=60)) == pytest.approx(140, abs=10)
+    assert minutes_until_blamed(Watch(error_guard()), failing_in(20, of=140), most=600) is None
 
 
 def test_a_burst_in_a_long_backlog_does_not_stand_for_all_of_it():

@@ -43,6 +43,28 @@ def test_without_slices_it_takes_a_larger_loss(lost, healthy_minutes):
     assert outcomes(service.verdicts(30, lost)[10:]) == {"no_data"}
 
 
+@pytest.mark.parametrize("healthy_minutes", [0, 30])
+@pytest.mark.parametrize("silent", [10, 12])
+def test_every_request_hanging_in_most_slices_is_a_loss(healthy_minutes, silent):
+    service = Service(25)
+    service.verdicts(healthy_minutes)
+    service.expected[0, :silent] = 0
+    assert outcomes(service.verdicts(30)[10:]) == {"no_data"}
+
+
+@pytest.mark.parametrize("percent", [10, 20])
+def test_without_slices_a_smaller_canary_takes_a_still_larger_loss(percent):
+    assert outcomes(Service(percent, slices=False).verdicts(30, 0.97)[10:]) == {"no_data"}
+
+
+@pytest.mark.parametrize("slices", [True, False])
+@pytest.mark.parametrize(("hangs", "serves"), [(20, 10), (3, 2)])
+def test_a_loss_that_comes_and_goes_does_not_pass_in_its_gaps(slices, hangs, serves):
+    service = Service(25, slices=slices)
+    rounds = [service.verdicts(hangs, 0.98) + service.verdicts(serves) for _ in range(4)]
+    assert "healthy" not in outcomes(rounds[2] + rounds[3])
+
+
 def test_a_canary_that_had_more_than_its_share_is_held_to_its_own_past():
     service = Service(5)
     service.expected[0] *= 3

@@ -99,6 +99,13 @@ def test_an_outage_of_both_cohorts_names_no_slice():
     assert not any(verdict.slices for verdict in verdicts)
 
 
+@pytest.mark.parametrize("broken", [4, 5, 8, 12])
+def test_an_outage_of_many_slices_in_both_cohorts_is_not_put_on_the_flag(broken):
+    watch, down = after_first_step(ALL_FINE), sliced([Counts(500, 500)] * broken + [FINE] * (16 - broken))
+    watch.repeat(20, ALL_FINE, ALL_FINE)
+    assert not blamed([watch.check(counts, counts) for counts in [down] * 70 + [ALL_FINE] * 30])
+
+
 def test_a_small_control_with_no_errors_by_luck_blames_no_one():
     watch, canary = compared(percent=95), sliced([Counts(400, 1)] * 16)
     watch.repeat(5, canary, Counts(330, 2))

@@ -49,10 +49,12 @@ def conclude(
     if breach and not breach.shared:
         return breach
     troubled = slices.named(evidence.suspects, "in trouble")
-    if not slices.are_few(troubled, evidence.baseline) and (evidence.step.recent.rate or 0.0) > limit:
+    recent = evidence.step.recent
+    is_widespread = not slices.are_few(troubled, evidence.baseline) and (recent.rate or 0.0) > limit
+    if is_widespread and not last_resort.is_shared(recent, limit):
         return _breach_of_slices(evidence, troubled)
     overdue, breach_at = _last_resort(evidence, troubled, limit, reading.end, exposure)
-    if overdue and not (overdue.shared and breach):
+    if overdue:
         return overdue
     if breach:
         return replace(breach, breach_at=breach_at)
@@ -67,26 +69,25 @@ def _last_resort(
 
     It takes only ONSET_SECONDS if the canary is a few users, who were fine before the step and not since.
     """
-    spell = evidence.spell
-    if spell is None:
+    spell = evidence.far_over.spell
+    if spell is None or last_resort.is_shared(seen := last_resort.total(spell.spans), limit):
         return None, None
-    seen, shared = last_resort.total(spell.spans), spell.is_shared(limit)
-    left = spell.seconds_left(exposure.rollback_after)
+    left = evidence.far_over.seconds_left(exposure.rollback_after)
     if not left:
         breach = Breach(spell.began, _as_window(seen), spell.hurt)
         rule = f"far over it for {say_duration(exposure.rollback_after)} (rollback_after)"
-        return Conclusion("breached", breach=breach, shared=shared, rule=rule), None
+        return Conclusion("breached", breach=breach, rule=rule), None
     is_a_few_users = len(troubled) >= FEW_SLICES * evidence.step.canary_share.slices_served() > 0
     for suspect in [evidence.suspects[name] for name in troubled]:
-        if is_a_few_users and not shared and suspect.began <= exposure.since + ONSET_SECONDS:
+        if is_a_few_users and suspect.began <= exposure.since + ONSET_SECONDS:
             left = min(left, ONSET_SECONDS - (suspect.last_as_bad - suspect.began))
     if left <= 0:
         return _breach_of_slices(evidence, troubled), None
-    return None, None if shared else now + left
+    return None, now + left
 
 
 def _breach_of_slices(evidence: Evidence, troubled: list[str]) -> Conclusion:
-    suspects, spell = [evidence.suspects[name] for name in troubled], evidence.spell
+    suspects, spell = [evidence.suspects[name] for name in troubled], evidence.far_over.spell
     counts = last_resort.total(spell.spans) if spell else evidence.step.recent
     hurt = spell.hurt if spell else sum(suspect.hurt for suspect in suspects)
     breach = Breach(min(suspect.began for suspect in suspects), _as_window(counts), hurt)
@@ -171,6 +172,8 @@ def _doubt(evidence: Evidence, limit: float) -> str | None:
         return f"the canary has had few or no requests for {say_duration(step.silence.seconds)}"
     if step.canary_share.short_seconds:
         return "the canary has too few requests for its share"
+    if step.canary_share.times_short > 1 and step.canary_share.all_short_seconds > step.seconds / 4:
+        return "again and again, the canary has had too few requests for its share"
     if step.judged.bad > limit * step.judged.requests:
         return "above the limit, though not yet beyond chance"
     allowed = limit * step.latest.requests

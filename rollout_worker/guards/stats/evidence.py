@@ -45,9 +45,8 @@ class StepEvidence:
     judged: Tally = field(default_factory=Tally)
     latest: Tally = field(default_factory=Tally)
     left_out: list[str] = field(default_factory=list)
-    #: Each suspect slice's part of the bad requests in `judged`, and the slices whose part has been struck.
+    #: Each suspect slice's part of the bad requests in `judged`.
     judged_by_slice: dict[str, float] = field(default_factory=dict)
-    struck: list[str] = field(default_factory=list)
     #: The rate at the end of the step before.
     rate_before: float = 0.0
     silence: traffic.Silence | None = None
@@ -64,7 +63,9 @@ class Evidence:
     #: Without cohorts: whether the service rose at the step by more than its exposed users may add.
     over_history: SequentialTest = field(default_factory=SequentialTest)
     suspects: dict[str, slices.Suspect] = field(default_factory=dict)
-    spell: last_resort.Spell | None = None
+    #: The slices whose trouble has been struck from a step's counts.
+    struck: list[str] = field(default_factory=list)
+    far_over: last_resort.Record = field(default_factory=last_resort.Record)
     #: Whether there is a control at present.
     compared: bool = False
     #: Whether the canary's breach of the limit may be control's too.
@@ -84,7 +85,9 @@ class Evidence:
     @property
     def hurt(self) -> float:
         """The most requests that any trouble with the limit which still stands has hurt, proven or not."""
-        return max([0.0, *(each.hurt for each in (*self.over_limit.streaks, self.spell) if each)])
+        record = self.far_over
+        in_spells = record.earlier_hurt + (record.spell.hurt if record.spell else 0.0)
+        return max([in_spells, *(streak.hurt for streak in self.over_limit.streaks)])
 
     @property
     def is_mounting(self) -> bool:
@@ -144,7 +147,7 @@ def add_check(
         evidence.compared = reading.control is not None
         evidence.burst = round(evidence.burst * max(0.0, 1 - seconds / BLOCK_SECONDS) + canary.bad, 2)
         evidence.largest_burst = max(evidence.largest_burst, evidence.burst)
-        if check.is_over(limit):
+        if check.is_over(limit) and not reading.catching_up:  # a backlog does not say when in it
             evidence.last_over = reading.end
         # A fault first seen in a long backlog is dated from its middle.
         onset = reading.start + (seconds / 2 if seconds > ONSET_SECONDS / 2 else 0)
@@ -160,9 +163,14 @@ def add_check(
             _test_against_history(evidence, tested, limit, terms, exposure)
         _learn(evidence, canary, control, limit, seconds, exposure)
     if exposure.begun:
-        after = exposure.rollback_after
-        evidence.spell = last_resort.follow(
-            evidence.spell, check, canary.doubled, reading.start, reading.end, limit, after
+        last_resort.follow(
+            evidence.far_over,
+            check,
+            canary.doubled,
+            reading.start,
+            reading.end,
+            limit,
+            exposure.rollback_after,
         )
         _test_slices(evidence, canary, control, limit, reading.end)
     if reading.control and reading.start >= exposure.since and not reading.problem:
@@ -176,20 +184,21 @@ def _weight(step: StepEvidence, check: Window, seconds: float) -> float:
 
     A fault turns good requests bad, while a visit adds requests. Slices tell the two apart better.
     """
+    seconds = max(seconds, BLOCK_SECONDS / 2)  # samples that came late make a very short reading
     worth = VISIT_WORTH * min(1.0, seconds / 60)
     is_surge = step.seconds >= ONSET_SECONDS and check.requests > SURGE * step.per_second * seconds
     return worth / check.bad if is_surge and worth < check.bad <= VISIT_BAD and not check.is_sliced() else 1.0
 
 
 def _test_slices(evidence: Evidence, canary: Cohort, control: Cohort, limit: float, now: float) -> None:
-    """A slice whose trouble is over no longer counts against the step. Each is let off once in a step."""
+    """A slice whose trouble is over no longer counts against the step. Each is let off only once."""
     step, suspects = evidence.step, evidence.suspects
     if evidence.over_limit.breach:
         suspects.clear()
         return
     for name in slices.update(suspects, canary, control, limit, evidence.baseline, evidence.dispersion, now):
-        if name not in step.struck:
-            step.struck.append(name)
+        if name not in evidence.struck:
+            evidence.struck.append(name)
             step.judged.bad = max(0.0, step.judged.bad - step.judged_by_slice.get(name, 0.0))
 
 
@@ -305,7 +314,7 @@ def _count_step(
     step.recent.add(check, math.exp(-(check.bad + check.control_bad) / RECENT_COUNT))
 
     # No slice is excused while the whole service is over its limit, or the last resort's time is running.
-    is_far_over = evidence.spell and (step.recent.rate or 0.0) >= last_resort.far_over(limit)
+    is_far_over = evidence.far_over.spell and (step.recent.rate or 0.0) >= last_resort.far_over(limit)
     as_before = slices.named(evidence.suspects, "as before")
     excusable = slices.are_few(as_before, evidence.baseline) and not step.recent.is_over(limit)
     step.left_out = as_before if excusable and not is_far_over else []

@@ -18,10 +18,13 @@ _ALL = ""
 _MOST_SLICES = 32
 #: The latest requests reach back at least this far.
 _SHORTEST_SECONDS = 60.0
-#: In a smaller cohort than this, one busy client can decide the totals.
+#: In a smaller cohort than this, one busy client can decide the totals, so a canary must fall
+#: further, and a control does not count.
 _SMALLEST_PERCENT = 25
 #: Beyond this skew, many slices have nobody in the canary, so the percentage says nothing of them.
 _MOST_SKEW = 1.4
+#: It takes this many slices to show how unequal the users are.
+_FEWEST_SLICES = 9
 
 #: The canary's requests and control's, by slice.
 _Requests = dict[str, tuple[float, float]]
@@ -37,6 +40,9 @@ class Share:
     #: For how long the canary has been short of it, and the part of it that the canary gets.
     short_seconds: float = 0.0
     part: float = 1.0
+    #: How many times it has been short in this step, and for how long in all.
+    times_short: int = 0
+    all_short_seconds: float = 0.0
 
     def slices_served(self) -> int:
         """Return how many slices the canary has had requests from."""
@@ -55,6 +61,8 @@ def update(share: Share, canary: Cohort, control: Cohort, percent: float, second
     if (part := _shortage(share, percent)) is None:
         share.usual, share.short_seconds = _added(share.usual, check, 1.0), 0.0
     else:
+        share.times_short += not share.short_seconds
+        share.all_short_seconds += seconds
         share.short_seconds, share.part = share.short_seconds + seconds, part
 
 
@@ -68,43 +76,43 @@ def _shortage(share: Share, percent: float) -> float | None:
         return None
     z, slack = (1.0, 1.5) if share.short_seconds else (AGREEMENT_Z + 0.5, 1.0)
     slices = {name: counts for name, counts in share.latest.items() if name != _ALL}
-    skew = _skew([theirs for _, theirs in slices.values()], percent)
-    trusts_totals = _SMALLEST_PERCENT <= percent <= 100 - _SMALLEST_PERCENT
+    spread = _spread([theirs for _, theirs in slices.values()])
+    # With few or unequal users, a small step misses the busy ones in most slices. This says by how much.
+    skew = math.sqrt(1 + spread * max(0.0, 100 - 2 * percent) / percent)
+    lowest = (
+        SHORT_IN_ALL * min(1.0, percent / _SMALLEST_PERCENT) if percent <= 100 - _SMALLEST_PERCENT else 0.0
+    )
+    if len(slices) >= _FEWEST_SLICES and lowest == SHORT_IN_ALL:
+        by_chance = math.sqrt(spread / len(slices) * (1 + odds) ** 2 / odds + 1 / (min(odds, 1.0) * control))
+        lowest = max(lowest, SHORT_IN_SLICE * math.exp(-4 * by_chance))
 
-    by_step = [(ours, odds * theirs / skew) for ours, theirs in slices.values()]
-    in_all = trusts_totals and canary < SHORT_IN_ALL * slack * odds * control
-    if in_all or (skew <= _MOST_SKEW and _agree(by_step, z)):
+    # A slice with no request has no vote here, since it may have nobody in the canary.
+    by_step = [(ours, odds * theirs / skew) for ours, theirs in slices.values() if ours]
+    if canary < min(SHORT_IN_SLICE, lowest * slack) * odds * control or (
+        skew <= _MOST_SKEW and _agree(by_step, z)
+    ):
         return canary / (odds * control)
 
     before = {name: ours / theirs for name, (ours, theirs) in share.usual.items() if theirs}
     by_past = [(ours, before.get(name, 0.0) * theirs / skew) for name, (ours, theirs) in slices.items()]
     usual = before.get(_ALL, 0.0)
     # A busy client who leaves a canary that had more than its share is no fault.
-    in_all = trusts_totals and canary < 2 * SHORT_IN_ALL * slack * min(odds, usual) * control
+    in_all = canary < 2 * min(lowest, SHORT_IN_ALL) * slack * min(odds, usual) * control
     return canary / (usual * control) if usual and (in_all or _agree(by_past, z)) else None
 
 
-def _skew(sizes: list[float], percent: float) -> float:
-    """Return how many times a typical slice's canary is below the mean, with no fault.
-
-    Unequal slices mean few or unequal users, and a small step then misses the busy ones in most slices.
-    """
-    if percent >= 50 or not sum(sizes):
-        return 1.0
-    spread = len(sizes) * sum([size * size for size in sizes]) / sum(sizes) ** 2 - 1
-    return math.sqrt(1 + spread * (100 - 2 * percent) / percent)
+def _spread(sizes: list[float]) -> float:
+    """Return the variance of the slices' sizes over their squared mean, which few or unequal users raise."""
+    return (
+        max(0.0, len(sizes) * sum([size * size for size in sizes]) / sum(sizes) ** 2 - 1)
+        if any(sizes)
+        else 0.0
+    )
 
 
 def _agree(slices: list[tuple[float, float]], z: float) -> bool:
-    """Return whether nearly all slices are short. Each is its canary's requests, and those that were due.
-
-    A slice with none has no vote, since it may have nobody in the canary.
-    """
-    votes = [
-        1 if requests < SHORT_IN_SLICE * due else -1
-        for requests, due in slices
-        if requests and requests + due >= 3
-    ]
+    """Return whether nearly all slices are short. Each is its canary's requests, and those that were due."""
+    votes = [1 if requests < SHORT_IN_SLICE * due else -1 for requests, due in slices if requests + due >= 3]
     return bool(votes) and sum(votes) >= z * math.sqrt(len(votes))
 
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from benchmarks.decisions import traffic
 from benchmarks.decisions.population import Population
-from benchmarks.decisions.product import START, Readings
+from benchmarks.decisions.product import START, Readings, next_check_after
 from benchmarks.decisions.service import CANARY, CONTROL, SLICES, TICK_SECONDS, TICKS_PER_MINUTE
 from rollout_worker.engine import recovery
-from rollout_worker.engine.next_check import next_check
 from tests.simulation.decisions.world import FOUND_AT
 
 #: A run is given up this many minutes after its schedule should have ended.
@@ -207,14 +206,7 @@ class Play:
                 if len(self.steps) == world.fault_step and world.fault:
                     self.service.fault_from = tick / TICKS_PER_MINUTE + world.fault_minute
                 self.service.set_percent(float(run.progress.percent), tick)
-            due = next_check(
-                run.schedule,
-                run.progress,
-                run.verdicts,
-                now,
-                started_at=START,
-                sample_readable_at=now + world.scrape_seconds - 1,
-            )
+            due = next_check_after(run, now, world.scrape_seconds)
             tick += math.ceil((due - now) / TICK_SECONDS)
         return tick
 
