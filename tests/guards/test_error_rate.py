@@ -212,6 +212,13 @@ def test_a_canary_that_falls_to_a_trickle_is_noticed():
     assert (verdict.verdict, "has vanished" in verdict.reason) == ("no_data", True)
 
 
+def test_one_busy_client_in_a_holdback_does_not_make_the_canary_vanish():
+    watch = compared(percent=95)
+    watch.repeat(60, Counts(19), Counts(1))
+    assert watch.check(Counts(19), Counts(60)).verdict != "no_data"
+    assert watch.repeat(10, Counts(), Counts(60)).verdict == "no_data"
+
+
 def test_a_pause_between_visits_holds_the_step_without_saying_that_traffic_has_vanished():
     watch = compared(percent=5)
     watch.repeat(30, Counts(5), Counts(95))

@@ -37,7 +37,8 @@ def update_silence(
         silence.overdue_by_clock += step.requests * seconds / active_seconds
     silence.seconds += seconds
     silence.control_requests += tally.control_requests
-    silence.overdue_by_control += expected
+    # One busy client in a small control must not stand for many times as many in the canary.
+    silence.overdue_by_control += min(expected, tally.control_requests)
     return silence
 
 
