@@ -22,7 +22,8 @@ test: lint js servers
 # Debian's unstable suite moves, so this is no part of `test`.
 test-newest: .venv/installed-dev servers
 	@scripts/install-newest.sh
-	PATH="$(CURDIR)/.tools/newest/usr/bin:$$PATH" .venv/bin/pytest -n 2 --dist worksteal tests/metrics tests/simulation/counts
+	PATH="$(CURDIR)/.tools/newest/usr/bin:$$PATH" .venv/bin/pytest -n 2 --dist worksteal \
+		tests/metrics/test_*.py tests/metrics/on_prometheus_3.py tests/simulation/counts
 
 # The tests of the folders that hold mostly pure logic, without those among them that start a server.
 quick: lint

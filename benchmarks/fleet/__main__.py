@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from benchmarks.fleet import command, disk, history, lateness, reaction, report, throughput
+from benchmarks.fleet import command, disk, history, large, lateness, reaction, report, throughput
 from benchmarks.fleet.deployment import WORKERS, Deployment
 from benchmarks.fleet.servers import NEW, Servers, running, tell
 from benchmarks.fleet.services import KINDS, PLAIN, TARGETS
@@ -20,8 +20,8 @@ from tests.support.servers import wait_for
 
 #: Takes a figure's name, a version's name and what was measured.
 Save = Callable[[str, str, Any], None]
-_SIZES = [4000, 5000, 6000, 7000, 8500, report.ON_TIME_TARGET]
-_RELEASED_SIZES = [1000, 1500, 2000, 3000, 4000]
+_SIZES = [1000, 1500, 2000, 3000, 4000]
+_RELEASED_SIZES = [3000, 4000, 5000, 6000]
 
 
 def _options() -> argparse.Namespace:
@@ -30,13 +30,27 @@ def _options() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--rollouts", type=int, default=1500, help="checked flat out, with no slices")
-    add("--fewer", type=int, default=200, help="the same, in each of the two fleets that cost more")
+    add("--fewer", type=int, default=200, help="the same, with slices")
     add("--started", type=int, default=1000, help="rollouts started at once")
     add("--victims", type=int, default=200, help="how many of those are rolled back")
     add("--sizes", type=int, nargs="*", default=_SIZES, help="fleets to keep on time; none leaves them out")
-    add("--released-sizes", type=int, nargs="+", default=_RELEASED_SIZES, help="the same, for 10923b9")
+    add(
+        "--released-sizes",
+        type=int,
+        nargs="+",
+        default=_RELEASED_SIZES,
+        help="the same, for the previous release",
+    )
     add("--commands", type=int, default=5, help="runs of `rollout rollback`")
     add("--disk", type=int, default=3, help="rollouts whose 14 days are simulated; 0 leaves it out")
+    add(
+        "--pods",
+        type=int,
+        nargs="*",
+        default=large.PODS,
+        help="sizes of one large service; none leaves it out",
+    )
+    add("--flat-out", action="store_true", help="stop after the checks a second and their cost")
     add("--entries", type=int, default=0, help="also time pages and commands with an audit log this long")
     add("--json", type=Path, default=Path(tempfile.gettempdir(), "bench-fleet.json"), help="for the results")
     add("--table", action="store_true", help="only print the table of the results in --json")
@@ -77,14 +91,16 @@ def _deploy(servers: Servers, options: argparse.Namespace, stack: contextlib.Exi
 
 
 def _measure(servers: Servers, options: argparse.Namespace, save: Save) -> None:
-    for version in servers.versions if options.disk else ():  # while Prometheus is being filled
-        tell(f"{version.name}: {disk.DAYS} days of measurements")
-        size = disk.megabytes_for_a_thousand(servers, options.disk, thinned=version.name == NEW)
-        save("disk", version.name, size)
+    if options.disk and not options.flat_out:  # while Prometheus is being filled
+        tell(f"{disk.DAYS} days of measurements")
+        save("disk", NEW, disk.megabytes_for_a_thousand(servers, options.disk))
     with contextlib.ExitStack() as stack:
         deployments = _deploy(servers, options, stack)
         for each, found in throughput.measure(deployments).items():
             save(f"flat out, {each.kind.name}", each.version.name, found)
+
+        if options.flat_out:
+            return
 
         plain = [each for each in deployments if each.kind == PLAIN]
         for each in plain:
@@ -139,14 +155,18 @@ def main() -> int:
 
     try:
         if not options.table:
+            for pods in options.pods:
+                save("large", str(pods), large.measure(pods))
             plain = options.rollouts + 2 * options.started
             plain += max(options.sizes + options.released_sizes) if options.sizes else 0
+            plain = options.rollouts if options.flat_out else plain
             with running([plain if kind == PLAIN else options.fewer for kind in KINDS]) as servers:
                 _measure(servers, options, save)
             tell(f"took {(time.time() - began) / 60:.1f} minutes; the results are in {options.json}")
     finally:
-        print(report.table(results))
-    return 1 if any(row.met is False for row in report.rows(results)) else 0
+        print(report.table(results), large.table(results.get("large", {})), sep="\n\n")
+    missed = any(row.met is False for row in report.rows(results))
+    return int(missed or not large.meets_targets(results.get("large", {})))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import psutil
 import psycopg
 
 from benchmarks.fleet import services
-from benchmarks.fleet.servers import NEW, Servers, Version
+from benchmarks.fleet.servers import Servers, Version
 from benchmarks.fleet.services import CHECK_SECONDS, TARGETS, Kind
 from tests.support.processes import Running
 from tests.support.servers import Redis
@@ -80,8 +80,7 @@ class Deployment:
 
     def start(self, numbers: Iterable[int], **env: str) -> None:
         """Start these services' rollouts as `rollout start` does, one straight after another."""
-        knows_slices = self.version.name == NEW
-        schedules = [services.schedule(self.kind, each, knows_slices=knows_slices) for each in numbers]
+        schedules = [services.schedule(self.kind, each) for each in numbers]
         self.python(_DRIVER, "start", given=schedules, **env)
 
     def roll_back(self, plan: list[tuple[float, str]]) -> dict[str, float]:
@@ -135,9 +134,7 @@ class Deployment:
     def check_on_schedule(self) -> None:
         """Let the rollouts fall due by themselves again, each at its own point of the interval."""
         self.database.execute("DROP TRIGGER IF EXISTS check_once ON rollouts")
-        origin = f"(started_at + (id - 1) * 0.6180339887 % 1 * {CHECK_SECONDS})"
-        if self.version.name == NEW:
-            origin = f"floor{origin}"
+        origin = f"floor(started_at + (id - 1) * 0.6180339887 % 1 * {CHECK_SECONDS})"
         self.make_due(f"{origin} + {CHECK_SECONDS} * ceil(({time.time() + 1} - {origin}) / {CHECK_SECONDS})")
 
     def make_due(self, moment: float | str) -> None:

@@ -22,25 +22,18 @@ _ADD = text("""
 """)
 
 
-def megabytes_for_a_thousand(servers: Servers, rollouts: int, *, thinned: bool) -> float:
-    """Return the size of the tables with their indexes and free space, scaled to 1,000 rollouts.
-
-    The released code keeps every row of those days, in the same table with one more index.
-    """
+def megabytes_for_a_thousand(servers: Servers, rollouts: int) -> float:
+    """Return the size of the tables with their indexes and free space, scaled to 1,000 rollouts."""
     with closing(Database(servers.postgres.new_database())) as database:
         database.migrate()
-        if not thinned:
-            with database.write() as connection:
-                connection.execute(text("CREATE INDEX measurements_by_time ON measurements (at)"))
         for now in range(_START + EVERY_SECONDS, _START + DAYS * 86400 + 1, EVERY_SECONDS):
             span = {"first": now - EVERY_SECONDS, "last": now - 1, "gap": CHECK_SECONDS}
             with database.write(durable=False) as connection:
                 connection.execute(_ADD, {**span, "rollouts": rollouts})
-            if thinned:
-                for rollout in range(1, rollouts + 1):
-                    thinning.thin(database, rollout, now, first_step=_START + 60, rollback=2.0 * _START)
-                with database.read() as connection:  # as autovacuum would have by then
-                    connection.execute(text("VACUUM (TRUNCATE false) measurements, thinned_measurements"))
+            for rollout in range(1, rollouts + 1):
+                thinning.thin(database, rollout, now, first_step=_START + 60, rollback=2.0 * _START)
+            with database.read() as connection:  # as autovacuum would have by then
+                connection.execute(text("VACUUM (TRUNCATE false) measurements, thinned_measurements"))
         with database.read() as connection:
             size = connection.scalar(_SIZE)
     return size / rollouts * 1000 / 1e6

@@ -9,16 +9,10 @@ import sys
 import time
 
 from rollout_worker.schedule.model import Schedule
+from rollout_worker.service.commands import controls
+from rollout_worker.service.commands.start import start
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.settings import load_settings
-
-try:
-    from rollout_worker.service.commands import controls
-    from rollout_worker.service.commands.start import start
-except ModuleNotFoundError:  # the released commit has no sub-packages in service/
-    from rollout_worker.service.start import start
-
-    from rollout_worker.service import controls
 
 
 def main() -> None:

@@ -46,15 +46,23 @@ class Pods:
     def __init__(self, count: int, server: Prometheus) -> None:
         self._url, self._counters = server.url + server.write_path, Counter[_Labels]()
         self._serve(3600, 0, 0)
+        self._slices = [int(dict(each)["slice"].replace("none", "0")) for each in self._counters]
         self._encoded = [[_encoded(each, pod) for each in self._counters] for pod in range(count)]
 
     def write(self, moments: Sequence[float], percent: float, failing: float = 0.002) -> None:
         """Write one scrape for each moment. Each pod's is up to one interval earlier."""
         scrapes = [self._serve(SCRAPE_SECONDS, percent, failing) for _ in moments]
         for offset in range(SCRAPE_SECONDS):
+            # Or every pod and slice would have its rare errors at the same scrape.
+            phases = [(offset * SLICES + number) / (SCRAPE_SECONDS * SLICES) for number in self._slices]
             samples = [
-                b"".join([_sample(at - offset, value) for at, value in zip(moments, values, strict=True)])
-                for values in zip(*scrapes, strict=True)
+                b"".join(
+                    [
+                        _sample(at - offset, int(value + phase))
+                        for at, value in zip(moments, values, strict=True)
+                    ]
+                )
+                for phase, *values in zip(phases, *scrapes, strict=True)
             ]
             pods = self._encoded[offset::SCRAPE_SECONDS]
             body = b"".join(
@@ -64,7 +72,7 @@ class Pods:
             if body:
                 requests.post(self._url, _snappy(body), headers=headers, timeout=600).raise_for_status()
 
-    def _serve(self, seconds: float, percent: float, failing: float) -> list[int]:
+    def _serve(self, seconds: float, percent: float, failing: float) -> list[float]:
         places = [(cohort, str(each)) for cohort in ("on", "off") for each in range(SLICES)]
         for cohort, part in [*places, ("on", "none"), ("excluded", "none")]:
             share = 0 if part == "none" else percent / 100 if cohort == "on" else 1 - percent / 100
@@ -86,7 +94,7 @@ class Pods:
             }
             for (name, *more), gain in gains.items():
                 self._counters[("__name__", f"rollout_{name}"), *place, *more] += gain
-        return list(map(int, self._counters.values()))
+        return list(self._counters.values())
 
 
 def _encoded(labels: _Labels, pod: int) -> bytes:
@@ -143,7 +151,9 @@ def measure(pods: int) -> dict[str, float]:
             with timing(phase if run.progress.begun else "first"):
                 run.check(Reader(lambda _: source).read_all(schedule, run.progress, now), now)
             if not run.progress.begun or run.progress.state != "running":
-                raise RuntimeError(f"the rollout is {run.progress.state}, waiting for {run.waiting_for}")
+                raise RuntimeError(
+                    f"the rollout is {run.progress.state}, {run.waiting_for or run.progress.cause}"
+                )
             now = (
                 now + 60
                 if phase == "between" and since < EARLY_IN_STEP_SECONDS - 90
@@ -164,7 +174,7 @@ def _next(run: Run, now: float, start: float) -> float:
     )
 
 
-def table(results: dict[int, dict[str, float]]) -> str:
+def table(results: dict[str, dict[str, float]]) -> str:
     lines = [
         "| pods | Prometheus's CPU for the template's check | over the template: early in a step | later "
         "| a later check: Prometheus's CPU | the worker's |",
@@ -178,7 +188,7 @@ def table(results: dict[int, dict[str, float]]) -> str:
     return "\n".join(lines)
 
 
-def meets_targets(results: dict[int, dict[str, float]]) -> bool:
+def meets_targets(results: dict[str, dict[str, float]]) -> bool:
     return all(
         spent[phase] <= most * spent["template"]
         for spent in results.values()
@@ -237,7 +247,7 @@ def main() -> int:
     if options.live:
         live(max(options.pods))
         return 0
-    results = {pods: measure(pods) for pods in options.pods}
+    results = {str(pods): measure(pods) for pods in options.pods}
     print(table(results))
     return 0 if meets_targets(results) else 1
 

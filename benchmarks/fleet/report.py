@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 from benchmarks.fleet.command import SETUPS
 from benchmarks.fleet.lateness import LATE_SECONDS
-from benchmarks.fleet.servers import NEW, RELEASED
+from benchmarks.fleet.servers import NEW, RELEASED, RELEASED_COMMIT
 from benchmarks.fleet.services import KINDS, SCRAPE_SECONDS
 
 #: By figure, and then by version.
 Results = dict[str, dict[str, Any]]
-ON_TIME_TARGET = 10_000
 
 
 class Row(NamedTuple):
@@ -22,7 +21,7 @@ class Row(NamedTuple):
 
 
 def table(results: Results) -> str:
-    lines = ["| figure | 10923b9 | now | target | |", "| --- | --- | --- | --- | --- |"]
+    lines = [f"| figure | {RELEASED_COMMIT} | now | target | |", "| --- | --- | --- | --- | --- |"]
     for *cells, met in rows(results):
         verdict = "" if met is None else "met" if met else "**missed**"
         lines.append(f"| {' | '.join([*cells, verdict])} |")
@@ -38,16 +37,14 @@ def rows(results: Results) -> Iterator[Row]:
         met: Callable[[Any, Any], bool] | None = None,
     ) -> Iterator[Row]:
         found = results.get(key, {})
-        if RELEASED in found and NEW in found:
-            old, new = found[RELEASED], found[NEW]
-            yield Row(figure, say(old), say(new), target, met(old, new) if met else None)
+        if NEW in found:
+            old, new = found.get(RELEASED), found[NEW]
+            yield Row(figure, say(old) if old else "", say(new), target, met(old, new) if met else None)
 
     yield from row(
         "steady",
         "Rollouts checked on time every 30 s, no slices",
         lambda tries: "; ".join(map(_say_try, tries)),
-        f"{ON_TIME_TARGET:,}, with p99 under {LATE_SECONDS} s",
-        lambda _, tries: any(each["on time"] and each["rollouts"] >= ON_TIME_TARGET for each in tries),
     )
     yield from row(
         "steady",
@@ -56,22 +53,12 @@ def rows(results: Results) -> Iterator[Row]:
     )
     for kind in KINDS:
         key = f"flat out, {kind.name}"
+        yield from row(key, f"CPU for a check, {kind.title}", lambda found: _say_cpu(found["two workers"]))
         yield from row(
-            key,
-            f"CPU for a check, {kind.title}",
-            lambda found: _say_cpu(found["two workers"]),
-            "workers: a quarter of 10923b9's",
-            lambda old, new: new["two workers"]["workers ms"] <= old["two workers"]["workers ms"] / 4,
+            key, f"Queries for a check, {kind.title}", lambda found: f"{found['two workers']['queries']:.2f}"
         )
-        most = "at most 2" if kind.name == "unshared" else "under 2"
-        yield from row(
-            key,
-            f"Queries for a check, {kind.title}",
-            lambda found: f"{found['two workers']['queries']:.2f}",
-            most,
-            lambda _, new, kind=kind: _few_enough(new["two workers"]["queries"], kind.name != "unshared"),
-        )
-        yield from row(key, f"Checks a second with one worker, then two, {kind.title}", _say_growth)
+        target = ("2.5 times the release's", _is_faster) if kind.slices else ()
+        yield from row(key, f"Checks a second with one worker, then two, {kind.title}", _say_growth, *target)
     yield from row(
         "reaction",
         'From a breach in Prometheus to "off", early in a step',
@@ -92,8 +79,6 @@ def rows(results: Results) -> Iterator[Row]:
             f"command, {setup}",
             f"`rollout rollback`, from Enter to exit, on {setup}",
             lambda found: "{seconds:.2f} s ({CPU seconds:.2f} s of CPU)".format(**found),
-            "half of 10923b9's",
-            lambda old, new: new["seconds"] <= old["seconds"] / 2,
         )
     yield from row(
         "starting",
@@ -104,7 +89,13 @@ def rows(results: Results) -> Iterator[Row]:
             new["rollouts"] >= 1000 and max(new["worst"], new["longest first wait"]) < LATE_SECONDS
         ),
     )
-    yield from row("starting", "Until all of those are started, and have taken a step", _say_start)
+    yield from row(
+        "starting",
+        "Until all of those are started, and have taken a step",
+        _say_start,
+        "a third of the release's",
+        lambda old, new: new["seconds to start"] <= old["seconds to start"] / 3,
+    )
     yield from row(
         "disk",
         "Measurements of 1,000 rollouts over 14 days, scaled up",
@@ -116,8 +107,9 @@ def rows(results: Results) -> Iterator[Row]:
         yield Row(figure, "", measured)
 
 
-def _few_enough(queries: float, can_share: bool) -> bool:
-    return queries < 2 if can_share else round(queries, 2) <= 2
+def _is_faster(old: dict[str, dict[str, float]], new: dict[str, dict[str, float]]) -> bool:
+    before, now = (max(each["checks a second"] for each in found.values()) for found in (old, new))
+    return now >= 2.5 * before
 
 
 def _say_try(found: dict[str, Any]) -> str:

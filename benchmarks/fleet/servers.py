@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 
 import requests
 
-from benchmarks.decisions.released import RELEASED_COMMIT, REPOSITORY, git
+from benchmarks.decisions.released import REPOSITORY, git
 from benchmarks.fleet.services import SCRAPE_SECONDS, TARGETS
 from tests.support.processes import Running
 from tests.support.prometheus import Prometheus
 from tests.support.servers import Postgres, free_port
 
 RELEASED, NEW = "released", "new"
+RELEASED_COMMIT = "2e39931"
 
 
 class Version(NamedTuple):

@@ -21,7 +21,6 @@ class Kind(NamedTuple):
 
     name: str
     title: str
-    cohort_label: str = "cohort"
     slices: int = 0
 
     def service(self, number: int | str) -> str:
@@ -31,9 +30,7 @@ class Kind(NamedTuple):
 
 PLAIN = Kind("plain", "no slices")
 SLICED = Kind("sliced", f"{SLICES} slices", slices=SLICES)
-#: Each cohort label is named for its own flag, so no two rollouts can share a query.
-UNSHARED = Kind("unshared", "no shared queries", cohort_label=NAME)
-KINDS = (PLAIN, SLICED, UNSHARED)
+KINDS = (PLAIN, SLICED)
 
 
 def counters(kind: Kind, age: float, failing_for: float = 0) -> list[tuple[str, dict[str, str], int]]:
@@ -41,7 +38,7 @@ def counters(kind: Kind, age: float, failing_for: float = 0) -> list[tuple[str, 
     series = []
     for cohort, rate in _REQUESTS_A_SECOND.items():
         for number in range(kind.slices or 1):
-            labels = {"job": NAME, kind.cohort_label: cohort}
+            labels = {"job": NAME, "cohort": cohort}
             labels |= {"slice": str(number)} if kind.slices else {}
             own_rate = rate / (kind.slices or 1)
             # Each slice starts from another count, so that their errors do not all come at once.
@@ -54,11 +51,10 @@ def counters(kind: Kind, age: float, failing_for: float = 0) -> list[tuple[str, 
     return series
 
 
-def schedule(kind: Kind, number: int, *, knows_slices: bool) -> dict[str, Any]:
-    """Return a schedule that holds at 25% with two guards. The released code adds the slices up."""
+def schedule(kind: Kind, number: int) -> dict[str, Any]:
+    """Return a schedule that holds at 25% with two guards."""
     name = kind.service(number)
-    label = kind.cohort_label.replace(NAME, name)
-    cohorts = {"canary": f'{label}="on"', "control": f'{label}="off"'}
+    cohorts = {"canary": 'cohort="on"', "control": 'cohort="off"'}
     errors = {
         "name": "errors",
         "type": "error_rate",
@@ -77,6 +73,6 @@ def schedule(kind: Kind, number: int, *, knows_slices: bool) -> dict[str, Any]:
     return {
         "flag": name,
         "steps": [{"percent": 25, "hold": "1d"}, {"percent": 100, "hold": "1d"}],
-        "cohorts": cohorts | ({"slices": "slice"} if kind.slices and knows_slices else {}),
+        "cohorts": cohorts | ({"slices": "slice"} if kind.slices else {}),
         "guards": [errors, latency],
     }

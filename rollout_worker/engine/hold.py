@@ -68,13 +68,12 @@ def updated_coverage(
         elapsed = max(0.0, through - before.through)
         if progress.state == State.PAUSED:  # paused time is discounted as a whole, on resuming
             missed = 0.0
-        elif blind or (sampled and before.was_blind):
-            missed = elapsed
         elif sampled:
-            missed = max(0.0, elapsed - 2 * schedule.check_every - _LATE_CHECK_SECONDS)
+            late = max(0.0, elapsed - 2 * schedule.check_every - _LATE_CHECK_SECONDS)
+            missed = elapsed if blind or before.was_blind else late
         else:
             read = progress.last_read.get(guard.name)
-            missed = read.blind_seconds if read and elapsed else 0.0
+            missed = max(elapsed if blind else 0.0, read.blind_seconds if read else 0.0)
         through = max(through, before.through)
         total = min(before.missed_seconds + missed, max(0.0, through - hold_from))
         coverage[guard.name] = Coverage(through, total, blind)

@@ -74,11 +74,11 @@ def test_a_misspelt_selector_is_no_data_and_is_shown(server):
 
 
 def test_two_spellings_of_a_bound_are_one_bucket_and_a_bound_of_some_pods_is_left_out(server):
-    old = {bucket("0.5", pod="a"): 80, bucket("1", pod="a"): 90, bucket("+Inf", pod="a"): 100}
+    old = {bucket("0.5", pod="a"): 95, bucket("1", pod="a"): 96, bucket("+Inf", pod="a"): 100}
     new = {bucket("1.0", pod="b"): 95, bucket("+Inf", pod="b"): 100}
     server.write({labels: steady(4, gain) for labels, gain in {**old, **new}.items()})
     [reading] = follow(server, latency_guard(), 30)
-    assert (reading.canary.requests, reading.canary.buckets) == (400, ((1.0, 370),))
+    assert (reading.canary.requests, reading.canary.buckets) == (400, ((1.0, 382),))
 
 
 def test_a_summary_is_refused_as_a_histogram(server):

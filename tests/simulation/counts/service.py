@@ -78,6 +78,8 @@ class Service:
     def watchable(self, start, end):
         """Return how much of this time lies between the samples of some pod, with every input there."""
         world, spans = self.world, [each.scrapes for each in self.pods if each.scrapes]
+        if self.balancer and not spans:  # nothing has failed yet, so no pod has a series
+            spans = [self.balancer.scrapes]
         if self.blind_from is not None:
             end = min(end, self.blind_from)
         ticks = range(math.ceil(start), math.floor(end))
@@ -157,6 +159,8 @@ class Service:
     def _scrape(self, process, at):
         world, before = self.world, process.exported
         is_silent = world.ends == "pod" and process.name == "pod-0" and at >= world.ends_at
+        is_out = world.outage_at <= at < world.outage_at + world.outage_seconds
+        is_silent |= is_out and world.outage == "unscraped" and process.name == "pod-0"
         is_up = process.begins <= at < process.ends and not is_silent
         if not is_up and not before:
             return
@@ -170,7 +174,7 @@ class Service:
             )
         process.exported = now or {}
         is_cut_off = world.outage == "all" or (world.outage == "region" and process.number % 3 == 0)
-        is_cut_off &= world.outage_at <= at < world.outage_at + world.outage_seconds
+        is_cut_off &= is_out
         if is_cut_off and not world.backfill:
             return
         earliest = world.outage_at + world.outage_seconds if is_cut_off else at
@@ -182,15 +186,18 @@ class Service:
             else:  # the next process's scrape at this time may have the series again
                 self._send(labels, at - 0.001, STALE, earliest)
         for labels, (value, columns) in now.items():
-            self._note(process, labels, columns, at, self._send(labels, at, value, earliest))
+            is_held = (
+                is_out and world.outage == "series" and process.name == "pod-0" and self._shard(labels) == 0
+            )
+            due = max(earliest, world.outage_at + world.outage_seconds) if is_held else earliest
+            self._note(process, labels, columns, at, self._send(labels, at, value, due))
         process.scrapes += [at] if now else []
 
+    def _shard(self, labels):
+        return zlib.crc32(repr((labels, self.world.seed)).replace(self.job, "").encode()) % 4
+
     def _send(self, labels, at, value, earliest):
-        late = (
-            self.shards[zlib.crc32(repr(labels).replace(self.job, "").encode()) % 4]
-            if self.world.shards_late
-            else 0
-        )
+        late = self.shards[self._shard(labels)] if self.world.shards_late else 0
         arrival = max(earliest, at + late + 0.2, self._arrivals.get(labels, -math.inf))
         self._arrivals[labels] = arrival
         heapq.heappush(self._on_the_way, (arrival, next(self._order), labels, at, value))

@@ -23,6 +23,9 @@ HARMLESS = {
         seed=40, pods=3, region_late=30, outage="all", outage_seconds=420, backfill=False, histogram="native"
     ),
     "a region cut off and filled in": World(pods=3, outage="region", outage_at=100, outage_seconds=420),
+    "two metrics with the same labels, back from a gap": World(
+        pods=2, outage="region", outage_seconds=420, backfill=False, errors="metric"
+    ),
     "the errors' metric ends": World(errors="metric", ends="errors", ends_at=200),
 }
 

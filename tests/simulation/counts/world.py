@@ -26,7 +26,7 @@ class World:
     #: The most seconds by which any of four shards is late, and how late one of three regions always is.
     shards_late: int = 0
     region_late: int = 0
-    #: "", "all" or "region": whose samples do not arrive for a while.
+    #: Whose samples do not arrive for a while: "", "all", "region", one "series", or an "unscraped" pod.
     outage: str = ""
     outage_at: int = 400
     outage_seconds: int = 120
@@ -87,8 +87,8 @@ def draw(seed):
         churn_at=luck.randrange(30, 600),
         markers=luck.random() < 0.6,
         shards_late=sometimes(0.35, 5, 20, 45, 90),
-        region_late=sometimes(0.3, 8, 30, 90, 150),
-        outage=sometimes(0.3, "all", "region"),
+        region_late=sometimes(0.3, 8, 30, 90, 150, 240),
+        outage=sometimes(0.4, "all", "region", "series", "unscraped"),
         outage_at=luck.randrange(30, 500),
         outage_seconds=luck.choice([40, 120, 250, 420]),
         backfill=luck.random() < 0.6,

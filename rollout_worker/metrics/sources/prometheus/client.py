@@ -247,7 +247,7 @@ class Prometheus:
 
 
 def _series_of(found: dict[str, Any]) -> Series | None:
-    """Read one series of an answer. NaN stands for a mark that it has ended, or for no value."""
+    """Read one series of an answer. A sample that is no count, such as NaN, is a gap in it."""
     labels = found["metric"]
     if histograms := found.get("histograms") or ("histogram" in found and [found["histogram"]]):
         return Series(
@@ -256,11 +256,8 @@ def _series_of(found: dict[str, Any]) -> Series | None:
     samples = found.get("values") or [found["value"]]
     values = [float(each[1]) for each in samples]
     if not (sum(values) < math.inf and min(values) >= 0):
-        samples = [each for each in samples if not math.isnan(float(each[1]))]
+        samples = [each for each in samples if 0 <= float(each[1]) < math.inf]
         values = [float(each[1]) for each in samples]
-        for value in values:
-            if not 0 <= value < math.inf:
-                raise QueryFailed(f"{labels.get('__name__')} has the value {value:g}, so it is no count")
     return Series(labels, [each[0] + 0.0 for each in samples], values) if values else None
 
 

@@ -18,8 +18,6 @@ from rollout_worker.schedule.promql import (
 
 CountingGuard = ErrorRateGuard | LatencyGuard
 
-#: How far back the last value of a series that seems new is looked for: the first that the server allows.
-LONG_LOOKBACK, SHORT_LOOKBACK = "1d", "10m"
 #: The guards whose selectors are kept parsed.
 CACHED_GUARDS = 8192
 #: A label with more values than this is not used to narrow a selector.

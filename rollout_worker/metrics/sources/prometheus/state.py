@@ -8,7 +8,7 @@ from pydantic import TypeAdapter
 #: Counts by cohort, slice and column. A column is `requests`, `errors`, a bucket's bound, or the like.
 Totals = dict[str, dict[str, dict[str, float]]]
 #: Each check reads at least this far back again, to count the samples that have come late.
-USUAL_OVERLAP_SECONDS = 100.0
+_USUAL_OVERLAP_SECONDS = 100.0
 
 
 @dataclass(slots=True)
@@ -40,7 +40,7 @@ class Inspection:
 
 @dataclass(slots=True)
 class Position:
-    """How far a guard has read. start <= anchor <= settled <= end."""
+    """How far a guard has read."""
 
     #: Where the guard's first reading started.
     start: float
@@ -56,8 +56,6 @@ class Position:
     bounds: list[float] | None = None
     #: Whether it is waiting longer than usual for series that fell silent and took their traffic along.
     waiting: bool = False
-    #: How many samples were seen in each of the minutes before the anchor, by the minute's number.
-    samples: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
@@ -65,7 +63,8 @@ class ReaderState:
     """It is stored as JSON, so a new field needs a default. Fields of earlier releases are ignored."""
 
     position: Position | None = None
-    overlap: float = USUAL_OVERLAP_SECONDS
+    #: How late samples have come that the overlap did not catch.
+    lateness: float = 0.0
     #: The longest gap between scrapes of any target, and the number of series in a check's answer.
     scrape_seconds: float | None = None
     size: int = 0
@@ -81,8 +80,10 @@ class ReaderState:
     #: When the series' labels were last inspected, and a checksum of what they were like.
     inspected_at: float | None = None
     labels_seen: int | None = None
-    #: When the minutes before the anchor were last looked at for samples that came too late.
-    audited_at: float | None = None
+    #: How many samples each of the last hour's minutes had when it was last read, by the minute's number.
+    samples: dict[str, int] = field(default_factory=dict)
+    #: When those were last compared with the server's, and how long after that they are again.
+    audit: tuple[float, float] = (0.0, 0.0)
 
     #: Whether a separate counter of errors has ever had series.
     had_errors: bool = False
@@ -102,6 +103,10 @@ class ReaderState:
     outcomes: dict[str, dict[str, float]] = field(default_factory=dict)
     #: Whether the last reading's problem is a mistake in the schedule or the metrics, which will not pass.
     is_mistake: bool = False
+
+    @property
+    def overlap(self) -> float:
+        return _USUAL_OVERLAP_SECONDS + self.lateness
 
     @classmethod
     def load(cls, stored: dict[str, Any]) -> Self:

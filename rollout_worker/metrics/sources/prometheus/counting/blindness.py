@@ -7,11 +7,12 @@ from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.counting.counters import COHORTS, REQUESTS, Counter
 from rollout_worker.metrics.sources.prometheus.counting.gains import Oddities
 from rollout_worker.metrics.sources.prometheus.counting.unsteady import MULTIPROCESS
-from rollout_worker.metrics.sources.prometheus.queries import Selectors
+from rollout_worker.metrics.sources.prometheus.queries import CountingGuard, Selectors
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
 from rollout_worker.units import say_duration
 
 JUMPED = "the counters jumped by more than the traffic explains, and are counted from here on"
+RETURNED = "series are back from a gap that began before this rollout, so what they gained in it is left out"
 #: A target that restarts twice in this time is crashing. It matters if this share of the targets do.
 _RESTARTS_SECONDS, _CRASHING_SHARE = 900.0, 0.25
 #: Jumps further apart than the first are separate. Two within the second blind the guard for the third.
@@ -26,6 +27,13 @@ def why_no_cohort(request: ReadRequest, counters: Sequence[Counter]) -> str | No
         f"{live[0].labels.get('__name__')} has series, but none with {request.cohorts.canary} or "
         f"{request.cohorts.control}. Fix cohorts, label the metric, or give this guard cohorts: none"
     )
+
+
+def why_no_bound(guard: CountingGuard, bounds: Sequence[float], usable: Sequence[float]) -> str | None:
+    """Say so if pods differ so much in their histograms' bounds that none at the limit or above is left."""
+    if max(bounds, default=0) < guard.max or max(usable, default=0) >= guard.max:
+        return None
+    return f"the pods' histograms differ in their bounds: give them all one with le={guard.max:g}"
 
 
 def why_no_data(
@@ -48,6 +56,9 @@ def why_no_data(
 
     if not fresh:
         every = " and ".join(dict.fromkeys(map(named, COHORTS)))
+        if (age := at - max((each.times[-1] for each in counters), default=at)) > max_age:
+            newest = f"the newest is {say_duration(round(age))} old"
+            return f"{every}: {stale}; {newest}. Is the target down? If samples come so late, raise max_age"
         return f"{every}: {stale}; misspelt, or is the target down?"
     if request.scope != "service" and "canary" not in fresh:
         return (
@@ -61,9 +72,9 @@ def why_no_data(
             f"{selectors.errors} had series, and now has {stale}, which is not the same as no errors. "
             "If it is only that nothing has failed since a restart, start the counter at zero"
         )
-    if state.position and state.position.waiting:
+    if state.position and state.position.waiting and at - state.position.settled > max_age:
         silence = say_duration(round(at - state.position.settled))
-        return f"some series have been silent for {silence}, and no others have taken over their traffic"
+        return f"some series have been silent for {silence}, and no others have taken their place"
     if state.blind and not at < state.blind[1] < at + _JUMPS_SECONDS:
         state.blind = None
     return state.blind[0] if state.blind else None
@@ -93,7 +104,3 @@ def note_jump(state: ReaderState, moment: float, at: float) -> None:
         state.blind = again, at + _BLIND_SECONDS
     if state.jumped_at is None or not 0 <= moment - state.jumped_at <= _ONE_JUMP_SECONDS:
         state.jumped_at = moment
-
-
-def say_too_late(seconds: float) -> str:
-    return f"samples for {say_duration(seconds)} of the past came too late to be counted"

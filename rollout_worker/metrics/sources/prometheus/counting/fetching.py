@@ -1,7 +1,6 @@
 """Fetches a guard's series, and asks what their samples alone do not show: which are new, and which ended."""
 
-import math
-from collections import Counter as Tally
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,8 +9,6 @@ from rollout_worker.metrics.sources.prometheus.client import Native, Prometheus,
 from rollout_worker.metrics.sources.prometheus.counting.counters import Counter, Sorter, Target, bound_of
 from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
 from rollout_worker.metrics.sources.prometheus.queries import (
-    LONG_LOOKBACK,
-    SHORT_LOOKBACK,
     CountingGuard,
     Selectors,
     add_matchers,
@@ -28,9 +25,10 @@ MARKS_LAST_SECONDS = 280.0
 _MANY_HISTOGRAMS = 16
 #: With this many series or more, there are so many targets that one of them is always about to be scraped.
 _MANY_SERIES = 1000
-_LOOKBACK_TIMEOUT_SECONDS = 3.0
-#: Samples that come up to this many minutes late are noticed.
-_AUDITED_MINUTES = 60
+#: How far back the last value of a series that seems new is looked for: the first that the server allows.
+_LOOKBACK_SECONDS, _SHORT_LOOKBACK_SECONDS, _LOOKBACK_TIMEOUT_SECONDS = 86400, 600, 3.0
+#: A gap that began more scrapes than this before the first reading may hold an older incident.
+_SCRAPES_BEFORE_START = 8
 
 
 @dataclass
@@ -62,7 +60,7 @@ class Fetcher:
         if not isinstance(guard, LatencyGuard) or selectors.native:
             return
         answer = self.client.instant(f"sum by (le) ({selectors.read[0]})", at)
-        within: dict[float, float] = Tally()  # type: ignore[assignment]
+        within: dict[float, float] = defaultdict(float)
         for each in answer:
             within[selectors.seconds(bound_of(each.labels))] += each.value
         needed = _needed_bounds(guard, within)
@@ -85,63 +83,42 @@ class Fetcher:
         return answers
 
     def add_earlier_values(
-        self, targets: Sequence[Target], sorter: Sorter, start: float, anchor: float
+        self, targets: Sequence[Target], sorter: Sorter, start: float, position: Position
     ) -> None:
         """Give a value to start from to each counter whose first sample is after the anchor.
 
         It is zero for a new series. One that is back from a long gap goes on from its last value.
         """
-        late = [each for target in targets for each in target.counters if each.times[0] > anchor]
-        earlier: dict[frozenset[tuple[str, str]], float] = {}
-        for number, selector in enumerate(self.selectors.read):
-            if wanted := [each for each in late if each.selector == number and each.values[0]]:
-                answers = [Scrapes()] * number + [self._last_values(self._narrowed(selector, wanted), start)]
-                found = [each for target in sorter.targets(answers) for each in target.counters]
-                earlier |= {_identity(each.labels): each.values[-1] for each in found}
+        late = [each for target in targets for each in target.counters if each.times[0] > position.anchor]
+        scrape = self.state.scrape_seconds or 60.0
+        earlier = self._last_values(
+            [each for each in late if each.values[0]], sorter, start, _LOOKBACK_SECONDS
+        )
+        since_first = start - position.start + _SCRAPES_BEFORE_START * scrape
+        recent = (
+            earlier
+            if since_first > _LOOKBACK_SECONDS
+            else self._last_values(earlier, sorter, start, since_first)
+        )
         for counter in late:
-            value = earlier.get(_identity(counter.labels)) if earlier else None
-            counter.born = counter.times[0] if value is None else None
-            before = start if value is not None else counter.times[0] - (self.state.scrape_seconds or 60.0)
-            counter.times, counter.values = [before, *counter.times], [value or 0.0, *counter.values]
+            counter.born = None if counter in earlier else counter.times[0]
+            counter.is_from_before = counter in earlier and counter not in recent
+            # It is not known when the gap began. An hour puts nearly all of its gain in the past.
+            before = start - 3600 if counter in earlier else counter.times[0] - scrape
+            counter.times, counter.values = (
+                [before, *counter.times],
+                [earlier.get(counter, 0.0), *counter.values],
+            )
 
     def unmarked(self, counters: Sequence[Counter], at: float) -> Callable[[Counter], bool]:
         """Ask which of these series are not marked as ended, as they are once a scrape lacks them."""
-        alive: set[frozenset[tuple[str, str]]] = set()
+        alive: set[object] = set()
         for number, selector in enumerate(self.selectors.read):
             if wanted := [each for each in counters if each.selector == number]:
                 answer = self.client.latest(self._narrowed(selector, wanted), at)
-                alive.update(_identity(each.labels) for each in answer)
+                alive.update((number, _identity(each.labels)) for each in answer)
         made_up = "le" if self.state.native else None
-        return lambda counter: _identity(counter.labels, made_up) in alive
-
-    def note_samples(self, position: Position, answers: Sequence[Scrapes], anchor: float) -> None:
-        """Remember how many samples were seen in the whole minutes that the anchor is about to pass."""
-        first, last = math.floor(position.anchor / 60) + 1, math.floor(anchor / 60)
-        first = max(first, last - _AUDITED_MINUTES + 1)
-        if first > last:
-            return
-        audited = [each for answer in answers for each in answer if each.labels.get("le", "+Inf") == "+Inf"]
-        seen = Tally(moment for each in audited for moment in each.times)
-        minutes = dict.fromkeys(range(first, last + 1), 0)
-        for moment, samples in seen.items():
-            if (minute := math.ceil(moment / 60)) in minutes:
-                minutes[minute] += samples
-        known = position.samples | {str(minute): samples for minute, samples in minutes.items()}
-        position.samples = {name: each for name, each in known.items() if int(name) > last - _AUDITED_MINUTES}
-
-    def minutes_with_new_samples(self, position: Position) -> int:
-        """Return how many minutes have more samples now than when they were last read."""
-        first, last = min(map(int, position.samples)), max(map(int, position.samples))
-        audited = (self.selectors.requests,) if isinstance(self.guard, LatencyGuard) else self.selectors.read
-        parts = {str(number): f"sum(count_over_time({each}[59999ms]))" for number, each in enumerate(audited)}
-        grown = 0
-        for minute, answer in enumerate(
-            self.client.over(join_parts(parts), first * 60, 60, last - first + 1), first
-        ):
-            samples = round(sum(each.value for each in answer))
-            if samples > position.samples.get(str(minute), math.inf):
-                grown, position.samples[str(minute)] = grown + 1, samples
-        return grown
+        return lambda counter: (counter.selector, _identity(counter.labels, made_up)) in alive
 
     def _scrapes(self, start: float, end: float) -> list[Scrapes]:
         selectors, skipped = self.selectors, self.state.skipped_bounds
@@ -158,10 +135,27 @@ class Fetcher:
         made_up = "le" if self.state.native else None
         return narrowed_to(selector, (dict(_identity(each.labels, made_up)) for each in counters))
 
-    def _last_values(self, selector: str, at: float) -> Scrapes:
-        queries = [f"last_over_time({selector}[{each}])" for each in (LONG_LOOKBACK, SHORT_LOOKBACK)]
-        # On Prometheus 2.42, last_over_time() turns a native histogram into 0.
-        for query in [f"{selector}[1h]"] if self.state.native else queries:
+    def _last_values(
+        self, counters: Iterable[Counter], sorter: Sorter, at: float, seconds: float
+    ) -> dict[Counter, float]:
+        """Return the last value that each of these had in the seconds before `at`, if it had one."""
+        wanted = {(each.selector, _identity(each.labels)): each for each in counters}
+        values: dict[object, float] = {}
+        for number, selector in enumerate(self.selectors.read) if seconds >= 1 else ():
+            if theirs := [each for each in wanted.values() if each.selector == number]:
+                answer = self._look_back(self._narrowed(selector, theirs), at, round(seconds))
+                for target in sorter.targets([*[Scrapes()] * number, answer]):
+                    values |= {(number, _identity(each.labels)): each.values[-1] for each in target.counters}
+        return {counter: values[key] for key, counter in wanted.items() if key in values}
+
+    def _look_back(self, selector: str, at: float, seconds: int) -> Scrapes:
+        for span in (seconds, min(seconds, _SHORT_LOOKBACK_SECONDS)):
+            # On Prometheus 2.42, last_over_time() turns a native histogram into 0.
+            query = (
+                f"{selector}[{min(span, 3600)}s]"
+                if self.state.native
+                else f"last_over_time({selector}[{span}s])"
+            )
             with suppress(QueryFailed):
                 return self.client.latest(query, at, _LOOKBACK_TIMEOUT_SECONDS)
         return self.client.latest(selector, at)

@@ -18,7 +18,7 @@ from rollout_worker.metrics.sources.prometheus.counting.unsteady import is_dip, 
 #: After a restart, the first scrape may hold this many times a usual one's requests, and this many more.
 _RESTART_FACTOR, _RESTART_SLACK = 5.0, 20.0
 #: A new series is counted at once if it holds no more than the service serves in this long, and this many.
-_NEW_SECONDS, _NEW_SLACK = 300.0, 100.0
+_NEW_SECONDS, _NEW_SLACK = 60.0, 100.0
 #: Otherwise it is counted unless its next scrapes show that its first held this many scrapes' worth.
 _OLD_SCRAPES = 40
 #: A sum that rises by this many times its usual gain and this many more, only once, has gained an old pod.
@@ -38,6 +38,8 @@ class Oddities:
     jumps: list[float] = field(default_factory=list)
     #: The times of gains that are left out until later samples show what they are.
     undecided: list[float] = field(default_factory=list)
+    #: The times of gains that were left out, because they are of a gap that began before the first reading.
+    returns: list[float] = field(default_factory=list)
     #: By target: for each restart, the scrape before it and the one after.
     restarts: dict[str, list[tuple[float, float]]] = field(default_factory=lambda: defaultdict(list))
     #: Why some series are no counters. They have been left out altogether.
@@ -92,6 +94,11 @@ class _Judge:
             self._judge_fall(target, counters, moment)
         for moment in {each.born for each in target.counters if each.born and each.values[1]}:
             self._judge_births(target, moment)
+        for counter in (
+            each for each in target.counters if each.is_from_before and each.values[1] > each.values[0]
+        ):
+            self.decided[counter][1] = 0.0
+            self.found.returns.append(counter.times[1])
         if not target.is_one_process:
             self._judge_surges(target)
 
@@ -110,8 +117,10 @@ class _Judge:
     def _judge_fall(self, target: Target, fallen: list[Counter], moment: float) -> None:
         """Take a fall for a restart of the target or of one family, a dip or a jump, in that order."""
         fallen = [each for each, index in _steps_at(fallen, moment) if index not in self.decided[each]]
-        if fallen and self._restarts(_steps_at(target.counters, moment)):
-            before = max(each.times[index - 1] for each, index in _steps_at(fallen, moment))
+        steps = _steps_at(target.counters, moment)
+        before = max(each.times[index - 1] for each, index in steps)
+        # A series that is back from a gap of its own says nothing of the others.
+        if fallen and self._restarts([step for step in steps if step[0].times[step[1] - 1] == before]):
             self.found.falling |= target.name in self.found.restarts
             self.found.restarts[target.name].append((before, moment))
             for counter in target.counters:  # a series that the new process makes only later
@@ -121,8 +130,7 @@ class _Judge:
                 ):
                     self.decided[counter][index] = counter.values[index]
             return
-        for counters in self._by_family(self._families(target, fallen)):
-            steps = _steps_at(counters, moment)
+        for steps in self._by_family(_steps_at(self._families(target, fallen), moment)):
             if not self._restarts(steps) and not all(is_dip(each.values, index) for each, index in steps):
                 self.found.falling = True
                 self._leave_out(steps, moment, is_decided=bool(_later_gains(steps)))
@@ -212,10 +220,11 @@ class _Judge:
         wanted = set(map(self._family, counters))
         return [each for each in target.counters if self._family(each) in wanted] if wanted else []
 
-    def _by_family(self, counters: Sequence[Counter]) -> list[list[Counter]]:
+    def _by_family(self, steps: list[_Step]) -> list[list[_Step]]:
+        """Group the steps that are of one family and span the same time."""
         families = defaultdict(list)
-        for counter in counters:
-            families[self._family(counter)].append(counter)
+        for counter, index in steps:
+            families[self._family(counter), counter.times[index - 1]].append((counter, index))
         return list(families.values())
 
     @cached_property

@@ -8,13 +8,12 @@ whenever it comes, and nothing has to be remembered of any one series.
 import math
 import zlib
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Scrapes, Server
-from rollout_worker.metrics.sources.prometheus.counting import blindness, missed, totals
+from rollout_worker.metrics.sources.prometheus.counting import audit, blindness, missed, totals
 from rollout_worker.metrics.sources.prometheus.counting.counters import (
     COHORTS,
     ERRORS,
@@ -33,6 +32,7 @@ from rollout_worker.metrics.sources.prometheus.counting.settling import (
     cuts_for,
     hold_back_new_histograms,
     learn_skew,
+    leave_out_families,
     mark_ended,
     uncovered_seconds,
 )
@@ -48,9 +48,7 @@ from rollout_worker.units import say_duration
 _LONG_BACKLOG_SECONDS, _LAST_PART_SECONDS = 300.0, 60.0
 #: One check reads at most this much of a backlog. What would take more than this many checks is skipped.
 _MOST_SAMPLES, _LONGEST_PART_SECONDS, _MOST_PARTS = 2_000_000, 6 * 3600.0, 30
-#: The overlap doubles, up to this, whenever samples have come too late for it.
-_LONGEST_OVERLAP_SECONDS = 800.0
-#: How often the labels are inspected though they seem the same, and the past is looked at for late samples.
+#: How often the labels are inspected though they seem the same.
 _REVIEW_SECONDS = 300.0
 
 
@@ -70,7 +68,10 @@ class CountReader:
         self._fetcher, self._is_live = Fetcher(client, server, guard, state), server is client
         start, control = request.start, Counts() if request.scope == "compared" else None
         if state.position is None or state.position.end != start:
-            state.position = Position(start, start, start, start)
+            # Series that were overdue before the guard started afresh are still waited for.
+            settled = state.position.settled if state.position else start
+            settled = settled if 0 <= start - settled < LONGEST_WAIT_SECONDS else start
+            state.position = Position(start, anchor=start, settled=settled, end=start)
         self._position = state.position
         self._empty = Reading(start=start, end=start, settled=state.position.settled, control=control)
 
@@ -141,7 +142,7 @@ class CountReader:
         state.scrape_seconds = (
             min(max(gaps), 1.5 * (state.scrape_seconds or 200)) if gaps else state.scrape_seconds
         )
-        self._fetcher.add_earlier_values(targets, self._sorter, start, self._position.anchor)
+        self._fetcher.add_earlier_values(targets, self._sorter, start, self._position)
         found = make_cumulative(targets, self._sorter.family, self._scrape, until)
         state.falling = found.falling
         if found.falling and not was_falling:
@@ -177,33 +178,39 @@ class CountReader:
         is_split = is_backlog and until == self._at and until - newest < self._client.options.max_age
         bounds = sorted({each.place.bound for target in targets for each in target.counters} - {math.inf})
         longest_wait = min(LONGEST_WAIT_SECONDS, self._longest_part)
-        silent_since = mark_ended(targets, self._fetcher, position, until)
-        position.waiting = silent_since is not None and until - silent_since < longest_wait
-        waited_in_vain = 0.0 if silent_since is None or position.waiting else until - silent_since
-        unsettled = [*found.undecided, *([silent_since] if silent_since and position.waiting else [])]
+        missing = mark_ended(targets, found, self._fetcher, self._sorter, position, until)
+        silent_since = min((each.times[-1] for each in missing), default=until)
+        position.waiting = bool(missing) and until - silent_since < longest_wait
+        unsettled, waited_in_vain = [*found.undecided], 0.0 if position.waiting else until - silent_since
+        if position.waiting:
+            leave_out_families(missing, targets, self._sorter)
+            unsettled.append(silent_since)
         if self._is_live:
             learn_skew(state, targets, until)
-            unsettled += hold_back_new_histograms(
-                targets, [*bounds, *(position.bounds or ())], self._sorter, state, until
-            )
+            unsettled += hold_back_new_histograms(targets, bounds, self._sorter, state, until)
         cuts = cuts_for(targets, newest - _LAST_PART_SECONDS if is_split else until, state.skew[0], unsettled)
-        settled = cuts.settled
+        settled = min(cuts.settled, until - state.lateness)
         overlap = state.overlap if self._is_live else 0.0
         anchor = max(position.anchor, min(settled, until - overlap) // 60 * 60)
+        dropped = self._drop_late_errors(cuts) if cuts.aligned else 0.0
         new, kept, usable = self._new_counts(cuts, anchor, bounds, is_steady=not found.unsteady)
         end = round(max(start + 0.001 if new else start, *cuts.by_target.values()), 3)
         if end <= start and settled <= position.settled:
             return self._empty
 
         blind, problem = self._blind_time(targets, found, cuts, min(settled, end))
+        blind += dropped
         if not state.inspection.countable or (blind and cuts.aligned):
             new = {}  # one side's counts without the other's would be a false rate
         if self._is_live:
-            self._fetcher.note_samples(position, answers, anchor)
-        position.anchor, position.counted, position.bounds = anchor, kept, bounds
-        position.end, position.settled = end, max(position.settled, min(settled, end))
-        if late := self._audit(until):
-            blind, problem = blind + late, blindness.say_too_late(late)
+            audit.note_samples(state, answers, position.anchor, anchor)
+        position.anchor, position.counted, position.bounds, position.end = anchor, kept, bounds, end
+        if self._is_live:
+            most = min(audit.MOST_LATENESS_SECONDS, self._longest_part)
+            late, cause = audit.audit(self._client, self._fetcher.selectors, state, position, until, most)
+            blind, problem = blind + late, cause or problem
+        position.settled = max(position.settled, min(settled, end, until - state.lateness))
+        problem = problem or blindness.why_no_bound(self._guard, bounds, usable)
         missed.count_missed(state, self._guard, new, usable, end - start, exposed=self._request.exposed)
 
         def counts(*cohorts: str) -> Counts:
@@ -222,6 +229,20 @@ class CountReader:
             catching_up=is_split or until < self._at,
         )
 
+    def _drop_late_errors(self, cuts: Cuts) -> float:
+        """Leave out errors that are of time whose requests have been reported. Return the time that is blind.
+
+        Set against the next requests, they would be a false rate. A few are let in, as a new series brings.
+        """
+        position = self._position
+        ends = dict.fromkeys(cuts.by_target, min(position.end, cuts.settled))
+        [before] = totals.add_up(ends, [position.anchor], [], interpolate=True)
+        late = totals.column_sum(totals.unreported(before, position.counted, {}), COHORTS, ERRORS)
+        is_many = late > 3 + totals.column_sum(position.counted, COHORTS, ERRORS) / 10
+        if position.bounds is None or is_many:  # at first, both sides must start at the same moment
+            position.counted = before
+        return position.end - position.anchor if is_many else 0.0
+
     def _new_counts(
         self, cuts: Cuts, anchor: float, bounds: list[float], *, is_steady: bool
     ) -> tuple[Totals, Totals, list[float]]:
@@ -231,14 +252,14 @@ class CountReader:
         gained, kept = totals.add_up(
             cuts.by_target, (position.anchor, anchor), lacking, interpolate=cuts.aligned
         )
-        if known is None and cuts.aligned:  # both sides must start at the same moment, too
-            starts = dict.fromkeys(cuts.by_target, min(position.anchor, cuts.settled))
-            [position.counted] = totals.add_up(starts, [position.anchor], [], interpolate=True)
-        elif known is not None and self._state.native:
+        if known is not None and self._state.native:
             totals.with_bounds(position.counted, known, bounds)
         elif known is not None and self._state.skipped_bounds is not None:
             bounds = [each for each in bounds if each in known]  # its earlier gains were never reported
-        return totals.unreported(gained, position.counted, kept if is_steady else {}), kept, bounds
+        new, guard = totals.unreported(gained, position.counted, kept if is_steady else {}), self._guard
+        if isinstance(guard, LatencyGuard):
+            bounds = totals.usable_bounds(new, bounds, guard.max, 1 - guard.quantile)
+        return new, kept, bounds
 
     def _blind_time(
         self, targets: list[Target], found: Oddities, cuts: Cuts, settled: float
@@ -250,24 +271,13 @@ class CountReader:
             uncovered_seconds(targets, found, self._scrape, since, settled, each) for each in columns
         )
         blindness.note_restarts(state, found, len(targets), self._at)
+        if any(since < each <= settled for each in found.returns):
+            return settled - self._position.start, blindness.RETURNED
         jumps = [each for each in found.jumps if since < each and (each <= settled or cuts.aligned)]
         if not jumps:
             return unseen, None
         blindness.note_jump(state, max(jumps), self._at)
         return unseen + max(jumps) - min(jumps) + self._scrape, blindness.JUMPED
-
-    def _audit(self, at: float) -> float:
-        """Return the seconds that have gained samples since they were last read, and so were not counted."""
-        state, late = self._state, 0
-        if state.audited_at is not None and 0 <= at - state.audited_at < _REVIEW_SECONDS:
-            return 0.0
-        state.audited_at = at
-        with suppress(QueryFailed):  # the same minutes are looked at again for an hour
-            late = self._fetcher.minutes_with_new_samples(self._position) if self._position.samples else 0
-        if late and state.overlap >= _LONGEST_OVERLAP_SECONDS:
-            state.blind = blindness.say_too_late(late * 60.0), at + 2 * _REVIEW_SECONDS
-        state.overlap = min(_LONGEST_OVERLAP_SECONDS, state.overlap * (2 if late else 1))
-        return late * 60.0
 
     def _mistake(self, counters: list[Counter], found: Oddities) -> str | None:
         """Say what is wrong with the guard or its metrics, if waiting will not cure it."""

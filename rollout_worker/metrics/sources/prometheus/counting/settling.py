@@ -17,10 +17,14 @@ from rollout_worker.metrics.sources.prometheus.counting.gains import Oddities
 from rollout_worker.metrics.sources.prometheus.counting.totals import uneven_histograms
 from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState
 
-#: Silent series are waited for beyond the usual time if they served at least this share of the requests.
-_MISSED_SHARE = 0.15
-#: That wait ends after this long. A skew that has not been seen again for as long is forgotten.
+#: Missing series are waited for this long. A skew that has not been seen again for as long is forgotten.
 LONGEST_WAIT_SECONDS = 1800.0
+#: Targets that have gone can be missing if they served this share of all requests, or of the canary's.
+_MISSED_SHARE = 0.15
+#: One that ends after no more than this many scrapes was not meant to last.
+_BRIEF_SCRAPES = 6
+#: One that only counts errors is replaced by another that was born at most this long before it went.
+_REPLACED_SECONDS = 300.0
 
 
 @dataclass(frozen=True)
@@ -33,36 +37,82 @@ class Cuts:
     aligned: bool
 
 
-def mark_ended(targets: Sequence[Target], fetcher: Fetcher, position: Position, at: float) -> float | None:
-    """Mark the counters that are overdue and are no longer waited for.
+def mark_ended(
+    targets: Sequence[Target],
+    found: Oddities,
+    fetcher: Fetcher,
+    sorter: Sorter,
+    position: Position,
+    at: float,
+) -> list[Counter]:
+    """Mark the overdue counters that hold back no others any more. Return those that are missing.
 
-    If some fell silent without being marked stale, and took their traffic with them, return when.
+    They are missing if nothing explains their silence, so that their requests may yet come.
     """
     scrape = fetcher.state.scrape_seconds or 60.0
-    overdue: dict[Counter, list[Counter]] = {}  # by the one that is asked about
-    for target in targets:
-        newest = max([each.times[-1] for each in target.counters])
-        overdue |= {each: [each] for each in target.counters if each.times[-1] < newest and not each.ended}
-        if at - newest > 1.1 * (target.scrape_seconds or scrape):
-            rest = [each for each in target.counters if each.times[-1] == newest]
-            overdue |= {rest[0]: rest} if target.is_one_process else {each: [each] for each in rest}
+    patience = max(fetcher.client.options.max_age, fetcher.state.overlap) + scrape
     # The anchor passes only the series that an earlier check has given up.
     passed = position.anchor if position.anchor > position.start else -math.inf
-    asked = [
-        each for each in overdue if each.times[-1] >= passed and at - each.times[-1] < MARKS_LAST_SECONDS
-    ]
-    is_unmarked, silent = fetcher.unmarked(asked, at), list[Counter]()
-    patience = max(fetcher.client.options.max_age, fetcher.state.overlap) + scrape
-    for counter, group in overdue.items():
-        age = at - counter.times[-1]
-        unmarked = counter.times[-1] >= passed and (age >= MARKS_LAST_SECONDS or is_unmarked(counter))
-        for each in group:
-            each.ended = not unmarked or age > patience
-        silent += group if unmarked and age > patience else []
+    overdue = {target: _overdue(target, target.scrape_seconds or scrape, at) for target in targets}
+    recent = max(passed, at - MARKS_LAST_SECONDS)
+    is_unmarked = fetcher.unmarked(
+        [each for groups in overdue.values() for each in groups if each.times[-1] >= recent], at
+    )
+    missing, gone = list[Counter](), list[Counter]()
+    for target, groups in overdue.items():
+        newest = max([each.times[-1] for each in target.counters]) if groups else at
+        for counter, group in groups.items():
+            last = counter.times[-1]
+            unmarked = last >= passed and (last < recent or is_unmarked(counter))
+            for each in group:
+                each.ended = not unmarked or at - last > patience
+            if (
+                last < passed
+                or not counter.ended
+                or any(after > last for _, after in found.restarts.get(target.name, ()))
+            ):
+                continue
+            if last < newest and target.is_one_process:  # its process goes on without it
+                missing += group if unmarked else []
+            else:  # a target that fails its scrapes is marked too, and may still serve
+                gone += (
+                    group if unmarked or (last == newest and not _was_brief(group) and _serves(group)) else []
+                )
     counters = [each for target in targets for each in target.counters]
-    if silent and _is_traffic_missing(silent, counters, 2 * scrape):
-        return min(each.times[-1] for each in silent)
-    return None
+    return missing + (
+        gone if gone and any(_is_unreplaced(gone, counters, each * scrape) for each in (1, 2)) else []
+    )
+
+
+def leave_out_families(missing: Sequence[Counter], targets: Sequence[Target], sorter: Sorter) -> None:
+    """Stop counting the series beside each missing one, since without it they give a false rate."""
+    stops = {sorter.family(each): each.times[-1] for each in missing}
+    for counter in (each for target in targets for each in target.counters if not each.ended):
+        if (stop := stops.get(sorter.family(counter))) is not None:
+            counter.values = [min(value, counter.at(stop)) for value in counter.values]
+
+
+def _overdue(target: Target, scrape: float, at: float) -> dict[Counter, list[Counter]]:
+    """Return a target's overdue counters, by the one that is asked about."""
+    newest = max([each.times[-1] for each in target.counters])
+    overdue = {each: [each] for each in target.counters if each.times[-1] < newest and not each.ended}
+    rest = (
+        [each for each in target.counters if each.times[-1] == newest] if at - newest > 1.1 * scrape else []
+    )
+    return overdue | ({rest[0]: rest} if rest and target.is_one_process else {each: [each] for each in rest})
+
+
+def _serves(counters: Sequence[Counter]) -> bool:
+    return any(REQUESTS in each.place.columns for each in counters)
+
+
+def _was_brief(counters: Sequence[Counter]) -> bool:
+    """Return True if a process had counted no more than a few of its scrapes' worth."""
+    gain = sum(each.values[-1] - each.values[-2] for each in counters if len(each.values) > 1)
+    return (
+        all(each.born for each in counters)
+        or sum(each.values[-1] for each in counters) <= _BRIEF_SCRAPES * gain
+    )
 
 
 def learn_skew(state: ReaderState, targets: Sequence[Target], at: float) -> None:
@@ -80,13 +130,13 @@ def learn_skew(state: ReaderState, targets: Sequence[Target], at: float) -> None
 def hold_back_new_histograms(
     targets: Sequence[Target], bounds: Sequence[float], sorter: Sorter, state: ReaderState, at: float
 ) -> Iterator[float]:
-    """Leave out each new histogram whose other buckets may be on their way. Yield when it was born."""
+    """Leave out each new histogram whose count may still be on its way. Yield when it was born."""
     for target in targets if bounds and not state.native else ():
         is_growing = any(each.born for each in target.counters)
-        for buckets in uneven_histograms(target, set(bounds), sorter.family) if is_growing else ():
+        for buckets in uneven_histograms(target, bounds, sorter.family) if is_growing else ():
             counters = [each for group in buckets.values() for each in group]
             born = min(each.born or -math.inf for each in counters)
-            if at - born < state.overlap and not {*bounds, math.inf} <= buckets.keys():
+            if at - born < state.overlap and math.inf not in buckets:
                 for counter in counters:
                     counter.values = [0.0] * len(counter.values)
                 yield born
@@ -115,20 +165,29 @@ def cuts_for(targets: Sequence[Target], latest: float, skew: float, unsettled: S
     return Cuts(cuts, settled, aligned=False)
 
 
-def _is_traffic_missing(silent: Sequence[Counter], counters: Sequence[Counter], seconds: float) -> bool:
-    """Return True if silent series took their traffic with them, as a region that is cut off does.
+def _is_unreplaced(gone: Sequence[Counter], counters: Sequence[Counter], seconds: float) -> bool:
+    """Return True if targets took their traffic with them, as a region that is cut off does.
 
-    When pods are replaced or scaled down, the others take it over. `seconds` spans a few scrapes.
+    When pods are replaced or scaled down, the others take it over. Traffic is compared over `seconds`.
     """
+    since = min(each.times[-1] for each in gone)
+    if not _serves(gone):  # they only count errors, so all that can be seen is whether others have come
+        return any(each.selector for each in gone) and not any(
+            each.selector and not each.ended and (each.born or 0) > since - _REPLACED_SECONDS
+            for each in counters
+        )
 
-    def served(group: Iterable[Counter], until: float | None) -> float:
-        ends = ((each, until or each.times[-1]) for each in group if REQUESTS in each.place.columns)
+    def served(group: Iterable[Counter], cohorts: Sequence[str], until: float | None = None) -> float:
+        theirs = (each for each in group if REQUESTS in each.place.columns and each.place.cohort in cohorts)
+        ends = ((each, until or each.times[-1]) for each in theirs)
         return sum(each.interpolated(end) - each.interpolated(end - seconds) for each, end in ends)
 
-    theirs = served(silent, None)
-    before = served(counters, min(each.times[-1] for each in silent))
-    missing = before - served((each for each in counters if not each.ended), None)
-    return theirs >= _MISSED_SHARE * before and missing > max(theirs / 2, 3 * math.sqrt(2 * before))
+    for cohorts in (COHORTS, ["canary"]):
+        theirs, before = served(gone, cohorts), served(counters, cohorts, since)
+        lost = before - served((each for each in counters if not each.ended), cohorts)
+        if theirs >= _MISSED_SHARE * before and lost > max(theirs / 2, 3 * math.sqrt(2 * before)):
+            return True
+    return False
 
 
 def uncovered_seconds(

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, S
 
 from rollout_worker.guards.reading import Counts
 from rollout_worker.metrics.sources.prometheus.counting.counters import (
+    COHORTS,
     ERRORS,
     REQUESTS,
     Counter,
@@ -63,7 +64,7 @@ def lacking_bounds(
                     for index, moment in enumerate(whole.times[1:], 1):
                         lacks = moment <= cut and not any(first <= moment <= last for first, last in spans)
                         values.append(values[-1] + lacks * (whole.values[index] - whole.values[index - 1]))
-                    place = Place(whole.place.cohort, "", (f"{_LACKS}{bound!r}",))
+                    place = Place(whole.place.cohort, whole.place.slice, (f"{_LACKS}{bound!r}",))
                     found.append(Counter({}, place, 0, whole.times, values))
     return found
 
@@ -96,24 +97,36 @@ def column_sum(totals: Totals, cohorts: Collection[str], column: str) -> float:
     return sum(each.get(column, 0.0) for cohort in cohorts for each in totals.get(cohort, {}).values())
 
 
-def counts_of(totals: Totals, cohorts: Collection[str], bounds: Sequence[float], *, sliced: bool) -> Counts:
-    """Return these cohorts' counts together.
+def usable_bounds(totals: Totals, bounds: Sequence[float], limit: float, tail: float) -> list[float]:
+    """Leave out a bound that only some pods have, since it says nothing of the others' requests.
 
-    A bound that only some pods have is left out, since it would make the others' requests look slow.
+    It stays if the canary is past the limit even with all of those taken as quick.
     """
-    most = column_sum(totals, cohorts, REQUESTS) * 1.01 + 5
-    usable = [
+
+    def summed(column: str, cohorts: Collection[str] = COHORTS) -> float:
+        return column_sum(totals, cohorts, column)
+
+    def shows_breach(bound: float) -> bool:
+        within = summed(repr(bound), ["canary"]) + summed(f"{_LACKS}{bound!r}", ["canary"])
+        return bound >= limit and within < (1 - tail) * summed(REQUESTS, ["canary"])
+
+    return [
         bound
         for bound in bounds
-        if not column_sum(totals, cohorts, f"{_LACKS}{bound!r}")
-        and column_sum(totals, cohorts, repr(bound)) <= most
+        if (not summed(f"{_LACKS}{bound!r}") or shows_breach(bound))
+        and summed(repr(bound)) <= summed(REQUESTS) * 1.01 + 5
     ]
+
+
+def counts_of(totals: Totals, cohorts: Collection[str], usable: Sequence[float], *, sliced: bool) -> Counts:
+    """Return these cohorts' counts together."""
     columns = [REQUESTS, ERRORS, *map(repr, usable)]
     rows: dict[str, list[float]] = defaultdict(lambda: [0.0] * len(columns))
     for cohort in cohorts:
         for part, cells in totals.get(cohort, {}).items():
             rows[part] = [
-                before + cells.get(name, 0.0) for before, name in zip(rows[part], columns, strict=True)
+                before + cells.get(name, 0.0) + cells.get(_LACKS + name, 0.0)
+                for before, name in zip(rows[part], columns, strict=True)
             ]
     slices = {
         part: Counts(row[0], row[1], tuple(zip(usable, row[2:], strict=True)))
@@ -127,8 +140,9 @@ def counts_of(totals: Totals, cohorts: Collection[str], bounds: Sequence[float],
 def _by_column(gains: Mapping[Place, float]) -> Totals:
     totals: Totals = {}
     for place, gain in gains.items():
-        for column in place.columns if round(gain) else ():
-            _add(totals, place.cohort, "" if "=" in column else place.slice, column, round(gain))
+        whole = math.floor(gain + 0.5)  # round() would take 0.5 and 1.5 different ways
+        for column in place.columns if whole else ():
+            _add(totals, place.cohort, "" if "=" in column else place.slice, column, whole)
     return totals
 
 

@@ -13,7 +13,6 @@ from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import 
     why_no_counter,
 )
 from rollout_worker.metrics.sources.prometheus.queries import (
-    LONG_LOOKBACK,
     CountingGuard,
     bare_histogram,
     selectors_of,
@@ -117,7 +116,7 @@ def _why_no_error_metric(prometheus: Prometheus, selectors: ErrorSelectors, at: 
     for near in get_close_matches(name, alike, 5, 0.8):
         own, other = join_selector(name, of_service), join_selector(near, of_service)
         # Two counters that one target has had at the same time are no misspelling or new name of each other.
-        together = f"count_over_time((count({other} and on (job, instance) {own}))[{LONG_LOOKBACK}:1m])"
+        together = f"count_over_time((count({other} and on (job, instance) {own}))[1d:1m])"
         if prometheus.exists(other, at) and not prometheus.exists(together, at):
             return (
                 f"the service has no metric {name}: did you mean {near}? "
