@@ -39,7 +39,8 @@ def describe(
     if evidence.compared:
         counts |= {"control_requests": step.control_requests, f"control_{figures.bad_name}": step.control_bad}
     if breach:
-        counts["hurt"] = float(round(max(0.0, breach.hurt, evidence.hurt)))
+        share = guard.max if isinstance(guard, ErrorRateGuard) else 1 - guard.quantile
+        counts["hurt"] = float(round(max(0.0, breach.hurt, evidence.hurt(share))))
     usual = (evidence.step.recent.control_rate if evidence.compared else evidence.baseline.rate) or 0.0
     if breach and conclusion.against == "history":
         rise = max(0.0, (breach.window.rate or 0.0) - usual)

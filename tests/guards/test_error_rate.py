@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rollout_worker.guards.reading import Counts
-from tests.guards.watch import Watch, blamed, compared, error_guard, failing, outcomes, sliced
+from tests.guards.watch import Watch, blamed, bursting, compared, error_guard, failing, outcomes, sliced
 
 FINE, CONTROL = Counts(1000, 2), Counts(1000, 2)
 
@@ -107,6 +107,12 @@ def test_a_control_too_small_to_tell_excuses_the_canary_until_the_last_resort():
     watch = Watch(error_guard(), percent=99, rollback_after=1800)
     verdicts = [watch.check(Counts(500, 40), Counts(1)) for _ in range(30)]
     assert (outcomes(verdicts[5:]), blamed(verdicts)) == ({"breached"}, verdicts[-1:])
+
+
+def test_a_small_clean_control_shows_in_minutes_that_a_breach_is_the_canarys_on_a_bursty_service():
+    luck = np.random.default_rng(1)
+    watch = Watch(error_guard(), percent=95).learn([bursting(luck, 3000, 0.002, 10) for _ in range(300)])
+    assert blamed([watch.check(Counts(380, 380), Counts(20)) for _ in range(15)])
 
 
 def test_a_control_that_happens_to_have_no_request_yet_does_not_put_an_outage_on_the_flag():

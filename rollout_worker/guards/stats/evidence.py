@@ -82,12 +82,13 @@ class Evidence:
     def dispersion(self) -> float:
         return self.baseline.dispersion.estimate(self.largest_burst)
 
-    @property
-    def hurt(self) -> float:
-        """The most requests that any trouble with the limit which still stands has hurt, proven or not."""
-        record = self.far_over
+    def hurt(self, limit: float) -> float:
+        """Return the most requests that any trouble with the limit has hurt, whether proven or not."""
+        record, step = self.far_over, self.step.total
         in_spells = record.earlier_hurt + (record.spell.hurt if record.spell else 0.0)
-        return max([in_spells, *(streak.hurt for streak in self.over_limit.streaks)])
+        usual = (step.control_rate if self.compared else self.baseline.rate) or 0.0
+        in_step = step.bad - usual * step.requests if step.bad > limit * step.requests else 0.0
+        return max([in_spells, in_step, *(streak.hurt for streak in self.over_limit.streaks)])
 
     @property
     def is_mounting(self) -> bool:

@@ -130,7 +130,13 @@ class SequentialTest:
         calm.extend(check)
         if calm.bad > calm.allowed:
             breach.hurt += _hurt(calm, terms)
-            breach.window.extend(calm, WINDOW_BAD)
+            # A small control needs a longer memory, or it could never show that it is better.
+            odds = (
+                breach.window.requests / max(1.0, breach.window.control_requests)
+                if breach.window.control_requests
+                else 1.0
+            )
+            breach.window.extend(calm, WINDOW_BAD * max(1.0, odds))
             breach.calm = Window()
             return
         # It must be shown to be far better than a moderate fault, however much worse it was.

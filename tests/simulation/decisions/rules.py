@@ -6,6 +6,7 @@ A `--replace` or a jump of the clock sets the evidence aside, so counts and time
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,10 +20,9 @@ _TOLD = ("stalled", "breached", "shared_breach", "slice_breach")
 
 def no_failing_flag_goes_on(play):
     """A step is not passed while the flag keeps its users at twice `max`, once that has cost 50 requests."""
-    cost = _cost(play, times=2)
-    for check in play.checks:
-        if cost[check.read] >= 50 and any(each.action in ("advanced", "completed") for each in check.events):
-            yield f"it went on at minute {_minute(check.tick)}, after {cost[check.read]:.0f} bad requests"
+    for check, cost in _checks_while_failing(play):
+        if any(each.action in ("advanced", "completed") for each in check.events):
+            yield f"it went on at minute {_minute(check.tick)}, after {cost:.0f} bad requests"
     if _hangs_in_sight(play) and play.run.progress.state == "completed":
         yield "it completed, though most of the canary's requests hang"
 
@@ -108,6 +108,8 @@ def false_rollback(play):
         )
         if is_soon and trouble.what.hits != "one user":
             return "an outage just after a step"
+        if trouble.what.hits == "one user" and world.labels == "cohorts":
+            return "one client failed, which without slices looks the same as a fault"
     if len(truth) >= after and (truth["rate"][-after:] >= 2 * limit).mean() > 0.9:
         return "its users really were at twice the limit for rollback_after"
     return "none"
@@ -116,11 +118,9 @@ def false_rollback(play):
 def words_are_true(play):
     """`healthy` and `recovered` agree with the truth, and the harm reported is within a quarter of it."""
     world, progress, limit = play.world, play.run.progress, play.world.plan.bad_share_limit
-    cost = _cost(play, times=2)
-    if check := next(
-        (each for each in play.checks if each.verdict.verdict == "healthy" and cost[each.read] >= 50), None
-    ):
-        yield f"healthy after {cost[check.read]:.0f} bad requests: {check.verdict.reason}"
+    for check, cost in _checks_while_failing(play):
+        if check.verdict.verdict == "healthy":
+            yield f"healthy after {cost:.0f} bad requests: {check.verdict.reason}"
     if progress.state != "rolled_back":
         return
     until = play.watched_until or play.ended
@@ -155,6 +155,17 @@ def broken_rules(play, engine):
         "6. Words are true": words_are_true(play),
     }
     return [(rule, sentence) for rule, sentences in found.items() for sentence in sentences]
+
+
+def _checks_while_failing(play):
+    """The checks at which the flag had been at twice `max` for 50 bad requests, each with that number.
+
+    A fault that began within a check's own interval may be too diluted there to show.
+    """
+    cost = _cost(play, times=2)
+    for earlier, check in pairwise(play.checks):
+        if cost[earlier.read] > 0 and cost[check.read] >= 50:
+            yield check, cost[check.read]
 
 
 def _cost(play, times):
