@@ -106,6 +106,15 @@ def test_trouble_in_the_history_makes_no_guard_lenient(trouble, per_minute, coho
     assert checks_needed(TROUBLES[trouble]) <= checks_needed([]) * 1.25 + 1
 
 
+def test_blips_of_every_size_make_no_guard_lenient_on_thin_traffic():
+    def checks_needed(troubles):
+        watch = Watch(error_guard(), percent=100).learn(troubled_day(np.random.default_rng(1), 30, troubles))
+        return watch.until_breached(60, lambda: [Counts(30, 4)])
+
+    blips = [(50 + 60 * at, 1, 0.1 + 0.045 * at) for at in range(20)]
+    assert checks_needed(blips) <= checks_needed([]) + 5
+
+
 def test_blips_during_the_rollout_make_no_guard_lenient():
     watch = compared(percent=5).learn([USUAL] * 60)
     for _ in range(6):

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from rollout_worker.guards.stats.constants import BURST_MARGIN, ONSET_SECONDS
+from rollout_worker.guards.stats.constants import BLIP_RATE, BURST_MARGIN, ONSET_SECONDS
 from rollout_worker.guards.stats.dispersion import Block, Dispersion
 from rollout_worker.guards.stats.tally import Cohort, upper_bound
 
@@ -97,9 +97,13 @@ def _ordinary(groups: list[list[int]], blocks: list[Block], limit: float) -> set
 
     A group over the limit is trouble, unless the bursts in the ordinary ones could well add up to it. So
     retries of every size are ordinary, while blips on a clean service are not, however many there are.
+    On thin traffic a blip is no larger than a burst, but it hits more of the requests.
     """
     sums = [_sum(group, blocks) for group in groups]
     kept = {at for at, each in enumerate(sums) if each.bad <= limit * each.requests}
+    may_be_bursts = [
+        at for at, each in enumerate(sums) if level_of(each.bad, each.requests) < max(BLIP_RATE, 2 * limit)
+    ]
     while requests := sum([sums[at].requests for at in kept]):
         bad = sum([sums[at].bad for at in kept])
         rate = bad / requests
@@ -108,8 +112,9 @@ def _ordinary(groups: list[list[int]], blocks: list[Block], limit: float) -> set
         )
         explained = {
             at
-            for at, each in enumerate(sums)
-            if at not in kept and each.bad <= upper_bound(rate * each.requests, BURST_MARGIN * dispersion)
+            for at in may_be_bursts
+            if at not in kept
+            and sums[at].bad <= upper_bound(rate * sums[at].requests, BURST_MARGIN * dispersion)
         }
         if not explained:
             return {index for at in kept for index in groups[at]}

@@ -46,6 +46,8 @@ DISPERSION_BLOCKS = 200.0
 
 #: An interval of the history is ordinary if this many times the dispersion of the others would explain it.
 BURST_MARGIN = 2.5
+#: It is never ordinary if clearly more than this share of its requests, and twice the limit, were bad.
+BLIP_RATE = 0.15
 
 #: A rate within this many times another is "as bad" as it.
 AS_BAD = 1.5

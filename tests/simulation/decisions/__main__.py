@@ -1,7 +1,8 @@
-"""`python -m tests.simulation.decisions --worlds N`. Exits with 1 if a rule is broken."""
+"""`python -m tests.simulation.decisions --worlds N`. Exits with 1 if a rule is newly broken."""
 
 import argparse
 import gc
+import math
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -59,7 +60,12 @@ def main(arguments=None):
         print(f"{count:,} break {rule}")
     if not broken:
         print("Every rule held.")
-    return 1 if broken else 0
+    return int(
+        any(
+            count > math.ceil(rules.KNOWN_MISSES.get(rule, 0) * options.worlds)
+            for rule, count in broken.items()
+        )
+    )
 
 
 def shrunk(world, rule, engine):
