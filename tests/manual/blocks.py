@@ -98,6 +98,7 @@ _FLAG_COMMANDS = "sdk/test_manual.py::test_the_commands_print_what_is_shown"
 _PLUGIN = "stores/test_registry.py::test_the_manuals_plugin_loads_through_its_entry_point_and_ramps"
 _QUICK_START = "manual/test_first_steps.py::test_the_quick_start_finds_the_cohorts_and_takes_the_first_step"
 _INSTALL = "manual/test_blocks.py::test_each_pip_command_installs_the_sdk"
+_TRACES = "metrics/test_traces.py::test_the_manuals_view_counts_each_request_once_in_the_cohort_of_its_trace"
 _NODE = "e2e/test_javascript.py::"
 _GUARD_TYPE = "manual/test_schedules.py::test_the_architecture_pages_guard_type_needs_only_the_files_it_names"
 
@@ -167,8 +168,10 @@ ENTRIES = [
     RunBy("docs/sdk.md", "pip install", test=_INSTALL),
     RunBy("docs/sdk.md", "flags.variant", test=_FIRST_LINES),
     RunBy("docs/sdk.md", "RolloutProvider", test=_FIRST_LINES),
-    RunBy("docs/sources.md", "[sources.",
+    RunBy("docs/sources.md", "[sources.", 4,
           test="metrics/test_sources.py::test_the_manuals_settings_open_every_source"),
+    RunBy("docs/sources.md", "CREATE VIEW", test=_TRACES),
+    RunBy("docs/sources.md", "source: events", test=_TRACES),
     RunBy("docs/sources.md", "RedisRequests", 2,
           test="metrics/test_contract.py::test_each_request_is_counted_once_in_its_cohort"),
     RunBy("docs/stores.md", "[stores.", 8,

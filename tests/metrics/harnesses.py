@@ -6,10 +6,17 @@ A harness has `options` for the settings, `record(at, requests)`, and `stop()` t
 
 import contextlib
 import itertools
+import json
 from collections import Counter
+from datetime import UTC, datetime
 
+import psycopg
+
+from tests.support.clickhouse import ClickHouse
+from tests.support.datadog import Datadog
 from tests.support.plugins import installed_plugin
 from tests.support.prometheus import Prometheus, VictoriaMetrics, series
+from tests.support.receiver import HANG_UP
 from tests.support.servers import Redis
 
 
@@ -40,10 +47,87 @@ class StreamHarness:
             entries.execute()
 
 
+class _RequestsHarness:
+    """For a source that is given single requests, by `add(at, count, **fields)`."""
+
+    def record(self, at, requests):
+        for (cohort, code), count in requests.items():
+            self.add(at, count, cohort=cohort, code=code)
+
+    @staticmethod
+    def row(**fields):
+        usual = {"job": "checkout", "cohort": "on", "code": 200, "took_ms": 80, "user_id": "", "extra": {}}
+        return usual | fields
+
+
+class PostgresHarness(_RequestsHarness):
+    def __init__(self, server):
+        self._server, url = server, server.new_database()
+        self.options = {"type": "sql", "url": url, "time_column": "at", "duration_column": "took_ms"}
+        self.execute(
+            "CREATE TABLE requests_total (at timestamptz, job text, cohort text, code int, took_ms real, "
+            "user_id text, extra jsonb); CREATE INDEX ON requests_total (at)"
+        )
+
+    def execute(self, statement, values=None):
+        with psycopg.connect(self.options["url"], connect_timeout=10) as connection:
+            connection.execute(statement, values)
+
+    def add(self, at, count, **fields):
+        *values, extra = self.row(**fields).values()
+        self.execute(
+            "INSERT INTO requests_total SELECT %s, %s, %s, %s::int, %s::real, %s, %s::jsonb "
+            "FROM generate_series(1, %s)",
+            [datetime.fromtimestamp(at, UTC), *values, json.dumps(extra), count],
+        )
+
+    def stop(self):
+        with psycopg.connect(self._server.address(), autocommit=True, connect_timeout=10) as connection:
+            connection.execute(f"DROP DATABASE {self.options['url'].rpartition('/')[2]} WITH (FORCE)")
+
+
+class ClickHouseHarness(_RequestsHarness):
+    def __init__(self, server):
+        self.server, self.execute = server, server.execute
+        self.options = {
+            "type": "sql",
+            "url": server.address,
+            "time_column": "at",
+            "duration_column": "took_ms",
+        }
+        self.execute(
+            "CREATE TABLE requests_total (at DateTime64(3), job LowCardinality(String), cohort String, "
+            "code UInt16, took_ms Nullable(Float32), user_id String, extra Map(String, String)) "
+            "ENGINE Memory"
+        )
+
+    def add(self, at, count, **fields):
+        row = json.dumps({"at": f"{at:.3f}", **self.row(**fields)})
+        if count:
+            self.execute(f"INSERT INTO requests_total FORMAT JSONEachRow {row * count}")
+
+    def stop(self):
+        self.server.outage = HANG_UP
+
+
+class DatadogHarness(_RequestsHarness):
+    def __init__(self, server):
+        self.server, self.options = server, {"type": "datadog", "url": server.url, **server.KEYS}
+        server.types["requests_total"] = "distribution"
+
+    def add(self, at, count, **fields):
+        tags = self.row(**fields)
+        took, extra = tags.pop("took_ms"), tags.pop("extra")
+        self.server.submit("requests_total", at, took / 1000, count, tags | extra)
+
+    def stop(self):
+        self.server.outage = HANG_UP
+
+
 @contextlib.contextmanager
-def _counters(kind):
-    with kind() as server:
-        yield CounterHarness(server)
+def _served(harness, server):
+    with server:
+        yield harness(server)
 
 
 @contextlib.contextmanager
@@ -52,9 +136,15 @@ def _plugin(folder, monkeypatch):
         yield StreamHarness(server, name)
 
 
-#: Each takes a scratch folder and pytest's monkeypatch, and gives a context manager.
+#: Each takes a function that gives pytest's fixtures by name, and returns a context manager.
+OF_REQUESTS = {
+    "postgresql": lambda fixture: contextlib.nullcontext(PostgresHarness(fixture("postgres"))),
+    "clickhouse": lambda fixture: _served(ClickHouseHarness, ClickHouse(fixture("clickhouse_engine"))),
+    "datadog": lambda _: _served(DatadogHarness, Datadog()),
+}
 EVERY_SOURCE = {
-    "prometheus": lambda *_: _counters(Prometheus),
-    "victoriametrics": lambda *_: _counters(VictoriaMetrics),
-    "plug-in": _plugin,
+    "prometheus": lambda _: _served(CounterHarness, Prometheus()),
+    "victoriametrics": lambda _: _served(CounterHarness, VictoriaMetrics()),
+    "plug-in": lambda fixture: _plugin(fixture("tmp_path"), fixture("monkeypatch")),
+    **OF_REQUESTS,
 }

@@ -23,9 +23,9 @@ PLAN = schedule(source="theirs", guards=[errors_guard()], steps=steps("1m", 25, 
 
 
 @pytest.fixture(params=EVERY_SOURCE)
-def harness(request, tmp_path, monkeypatch):
+def harness(request):
     with (
-        EVERY_SOURCE[request.param](tmp_path, monkeypatch) as harness,
+        EVERY_SOURCE[request.param](request.getfixturevalue) as harness,
         Runtime(Settings(sources={"theirs": harness.options})) as runtime,
     ):
         harness.reader = runtime.reader()

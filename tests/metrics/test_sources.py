@@ -9,6 +9,7 @@ import pytest
 from rollout_worker.errors import BadInput
 from rollout_worker.metrics.registry import open_source
 from tests.manual.blocks import Entry
+from tests.support.clouds import keep_off_the_network
 from tests.support.prometheus import Prometheus, series
 from tests.support.service import errors_guard, query_guard, steps
 
@@ -16,7 +17,8 @@ SECRET = "hunter2"
 SOUND = {"type": "prometheus", "url": "http://127.0.0.1:1"}
 
 
-def test_the_manuals_settings_open_every_source():
+def test_the_manuals_settings_open_every_source(monkeypatch, tmp_path):
+    keep_off_the_network(monkeypatch, tmp_path)
     tables = [tomllib.loads(each.text)["sources"] for each in Entry("docs/sources.md", "[sources.").blocks]
     assert [open_source(name, options) for table in tables for name, options in table.items()]
 

@@ -16,7 +16,7 @@ _CLAIMED_AT_ONCE = 1000
 class Work(NamedTuple):
     """One check to be done."""
 
-    #: Names what the check depends on: an outside store, or else the metrics that it reads.
+    #: Names what the check depends on: an outside store and named sources, or else its queries.
     lane: str
     claim: Claim
     is_first_check: bool
@@ -64,9 +64,9 @@ def _needs(saved: str) -> _Needs:
         schedule = from_saved(saved)
     except Exception:  # the rollout's own check reports it, and the others that were claimed go on
         return _Needs(BUILTIN, "unreadable")
-    if schedule.store != BUILTIN:
-        return _Needs(schedule.store, f"store {schedule.store}")
-    if schedule.sources != [DEFAULT_SOURCE]:
-        return _Needs(BUILTIN, f"sources {' '.join(schedule.sources)}")
+    needs = [] if schedule.store == BUILTIN else [f"store {schedule.store}"]
+    needs += [] if schedule.sources == [DEFAULT_SOURCE] else [f"source {each}" for each in schedule.sources]
+    if needs:
+        return _Needs(schedule.store, ",".join(needs))
     queries = "\n".join(guard.query for guard in schedule.guards if isinstance(guard, QueryGuard))
     return _Needs(BUILTIN, f"queries {zlib.crc32(queries.encode()):x}")

@@ -18,12 +18,11 @@ from urllib3.exceptions import HTTPError
 from urllib3.util.retry import Retry
 
 from rollout_worker.metrics.protocol import MetricsUnavailable
+from rollout_worker.metrics.sources.prometheus.clouds import CloudCredentials
 from rollout_worker.metrics.sources.prometheus.options import PrometheusOptions
 from rollout_worker.metrics.sources.prometheus.session import QuerySession
 from rollout_worker.outbound.http import NoAnswer, quotable
 
-# Thanos and VictoriaMetrics otherwise answer with what they could reach. Prometheus ignores these.
-_COMPLETE = {"partial_response": "false", "deny_partial_response": "1", "nocache": "1"}
 _TOO_HEAVY = re.compile(
     "too many samples|no answer in|timed out|exceed|max(imum)?[ _-]?(number|samples)|limit of", re.IGNORECASE
 )
@@ -104,12 +103,13 @@ class Prometheus:
             password = options.password.get_secret_value() or unquote(parts.password or "")
             self._secrets += [password, base64.b64encode(f"{user}:{password}".encode()).decode()]
             self._headers["Authorization"] = f"Basic {self._secrets[-1]}"
+        self._cloud = CloudCredentials(options) if options.cloud else None
         self._local = threading.local()
         self._clients: list[PrometheusConnect] = []
 
     def instant(self, query: str, at: float, within: float | None = None) -> Answer:
         """Return a query's samples at one time. `within` shortens the timeout, in seconds."""
-        result = self._ask("custom_query", query, params={**_COMPLETE, "time": f"{at:.3f}"}, within=within)
+        result = self._ask("custom_query", query, params={"time": f"{at:.3f}"}, within=within)
         try:
             if result and not isinstance(result[0], dict):  # a scalar comes as a bare time and value
                 samples = [Sample({}, float(result[1]))]
@@ -152,7 +152,7 @@ class Prometheus:
 
     def latest(self, query: str, at: float, within: float | None = None) -> Scrapes:
         """Return what a query gives of some counters, whether they are numbers or native histograms."""
-        result = self._ask("custom_query", query, params={**_COMPLETE, "time": f"{at:.3f}"}, within=within)
+        result = self._ask("custom_query", query, params={"time": f"{at:.3f}"}, within=within)
         try:
             return Scrapes(filter(None, map(_series_of, result)), self._local.warning)
         except (LookupError, TypeError, ValueError, AttributeError):
@@ -170,20 +170,24 @@ class Prometheus:
         except (LookupError, TypeError, ValueError):
             raise _unreadable(result) from None
 
-    def metric_names(self) -> list[str]:
-        """Return every metric's name, or none if the server cannot list them."""
+    def metric_names(self, *, required: bool = False) -> list[str]:
+        """Return every metric's name. If the server cannot list them return none, unless `required`."""
         try:
             return [str(name) for name in self._ask("get_label_values", "__name__", params={})]
         except QueryFailed:
+            if required:
+                raise
             return []
 
     def close(self) -> None:
         while self._clients:
             self._clients.pop().close()
+        if self._cloud:
+            self._cloud.close()
 
     def _ask_range(self, query: str, start: float, step: float, points: int) -> Any:
         # The client rounds its own start and end to whole seconds.
-        params = {**_COMPLETE, "start": f"{start:.3f}", "end": f"{start + step * (points - 1):.3f}"}
+        params = {"start": f"{start:.3f}", "end": f"{start + step * (points - 1):.3f}"}
         moment = datetime.fromtimestamp(start, UTC)
         return self._ask("custom_query_range", query, moment, moment, f"{step:.3f}", params=params)
 
@@ -207,7 +211,7 @@ class Prometheus:
         """Return this thread's client. Each has its own, since a session's connection pool is small."""
         if not hasattr(self._local, "client"):
             authority = self.options.ca_file or os.environ.get("REQUESTS_CA_BUNDLE")
-            session = QuerySession(self.url, str(authority) if authority else True, self._inspect)
+            session = QuerySession(self.url, str(authority) if authority else True, self._sign, self._inspect)
             self._local.client = PrometheusConnect(
                 self.url,
                 headers=self._headers,
@@ -217,6 +221,9 @@ class Prometheus:
             )
             self._clients.append(self._local.client)
         return self._local.client
+
+    def _sign(self, request: requests.PreparedRequest) -> None:
+        self._local.secrets = [*self._secrets, *(self._cloud.sign(request) if self._cloud else ())]
 
     def _inspect(self, response: requests.Response) -> None:
         """Raise QueryFailed unless the response is a complete result, and note any warning in it.
@@ -240,10 +247,11 @@ class Prometheus:
         elif others or body.get("isPartial"):
             cause = f"the answer may be partial: {others or 'some storage nodes are down'}"
         else:
-            self._local.warning = quotable(doubts, self._secrets) or None
+            self._local.warning = quotable(doubts, self._local.secrets) or None
             response.json = lambda **_: body  # type: ignore[method-assign]  # or the client parses it again
             return
-        raise QueryFailed(f"Prometheus at {self.url}: {quotable(cause, self._secrets).removesuffix(':')}")
+        cause = quotable(cause, self._local.secrets).removesuffix(":")
+        raise QueryFailed(f"Prometheus at {self.url}: {cause}")
 
 
 def _series_of(found: dict[str, Any]) -> Series | None:

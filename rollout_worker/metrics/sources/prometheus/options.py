@@ -1,10 +1,11 @@
 """The settings of one Prometheus: a `[sources.NAME]` table, or the `prometheus_` settings."""
 
 from pathlib import Path
+from typing import Literal
 
-from pydantic import Field, SecretStr, field_validator
+from pydantic import Field, SecretStr, ValidationInfo, field_validator
 
-from rollout_worker.outbound.options import BaseUrl, Options, Secret, Text, Timeout
+from rollout_worker.outbound.options import BaseUrl, Options, Secret, Text, Timeout, Word
 from rollout_worker.schedule.fields import Duration
 from rollout_worker.settings import Settings, check_http_url
 
@@ -20,6 +21,16 @@ class PrometheusOptions(Options):
     timeout: Timeout = 10.0
     ingestion_delay: Duration = Field(default=2.0, validate_default=False)
     max_age: Duration = Field(default=180.0, validate_default=False)
+    #: Whose managed Prometheus this is. Only a `[sources.NAME]` table has these two.
+    cloud: Literal["aws", "google", "azure"] | None = None
+    region: Word | None = None
+
+    @field_validator("cloud")
+    @classmethod
+    def _only_credentials(cls, cloud: str | None, info: ValidationInfo) -> str | None:
+        if cloud and (info.data.get("token") or info.data.get("username")):
+            raise ValueError("brings its own credentials, so leave out token and username")
+        return cloud
 
     @field_validator("url")
     @classmethod
@@ -44,6 +55,5 @@ class PrometheusOptions(Options):
     @classmethod
     def from_settings(cls, settings: Settings) -> "PrometheusOptions":
         """Return the default source's options. The settings have checked them already."""
-        return cls.model_construct(
-            **{name: getattr(settings, f"prometheus_{name}") for name in cls.model_fields}
-        )
+        names = cls.model_fields.keys() - {"cloud", "region"}
+        return cls.model_construct(**{name: getattr(settings, f"prometheus_{name}") for name in names})

@@ -9,13 +9,20 @@ from functools import cached_property
 from rollout_worker.errors import BadInput
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Sample
 from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
-from rollout_worker.metrics.sources.prometheus.discovery.names import Likeness, likeness, measures_time
+from rollout_worker.metrics.sources.prometheus.discovery.names import (
+    Likeness,
+    counts_failures,
+    likeness,
+    measures_time,
+)
 from rollout_worker.schedule.promql import Matcher, join_matchers, join_selector
 
 MOST_SERIES = 100_000
 #: With no match, a server that has more names than this is asked only for those that look like requests.
 _MOST_NAMES = 500
 _NAMES_PER_QUERY = 100
+#: These take no pattern for a metric's name, so each name needs a query of its own.
+_EXACT_NAMES_ONLY = ("google", "azure")
 _RECENT = "1h"
 
 
@@ -73,11 +80,12 @@ class Inventory:
         self.prometheus, self.match, self.at = prometheus, tuple(match), at
         #: How many series each metric has.
         self.sizes: dict[str, float] = {}
-        for names in self._name_patterns():
+        self._exact = prometheus.options.cloud in _EXACT_NAMES_ONLY
+        for names in self._likely_names() if self._exact else self._name_patterns():
             selector = self._selector(names)
             for sample in prometheus.instant(f"count by (__name__) ({selector})", at):
-                self.sizes[sample.labels.get("__name__", "")] = sample.value
-        self.native = self._native_names()
+                self.sizes[sample.labels.get("__name__", names)] = sample.value
+        self.native = set() if self._exact else self._native_names()
 
     def counters(self) -> list[Metric]:
         """Fetch everything that could count requests. Recording rules, whose names have colons, are not."""
@@ -89,9 +97,11 @@ class Inventory:
                 f"{size:,.0f} series are too many to look through: choose one service with --match"
             )
         by_name = defaultdict(list)
-        for pattern in _patterns([name for name in names if name not in self.native]):
+        for pattern in (
+            names if self._exact else _patterns([each for each in names if each not in self.native])
+        ):
             for sample in self.prometheus.instant(self._selector(pattern), self.at):
-                by_name[sample.labels.get("__name__", "")].append(_series(sample))
+                by_name[sample.labels.get("__name__", pattern)].append(_series(sample))
         floats = [Metric(name, self.match, tuple(series)) for name, series in sorted(by_name.items())]
         return floats + [self.histogram(name) for name in self.histogram_names() if self._only_native(name)]
 
@@ -137,6 +147,15 @@ class Inventory:
     def _only_native(self, name: str) -> bool:
         return name in self.native and f"{name}_bucket" not in self.sizes
 
+    def _likely_names(self) -> list[str]:
+        """Return the names to ask about one by one. Google's own metrics have a colon in theirs."""
+        names = [name for name in self.prometheus.metric_names(required=True) if ":" not in name]
+        if len(names) > _NAMES_PER_QUERY:
+            names = [name for name in names if likeness(name) == Likeness.LIKE or counts_failures(name)]
+        if len(names) > _MOST_NAMES:
+            raise BadInput(f"{len(names):,} metrics are too many to ask about: write the schedule by hand")
+        return names
+
     def _name_patterns(self) -> list[str]:
         names = [] if self.match else self.prometheus.metric_names()
         if len(names) <= _MOST_NAMES:
@@ -168,6 +187,8 @@ class Inventory:
         return self._native_among(names[:half]) + self._native_among(names[half:]) if half else names
 
     def _selector(self, names: str) -> str:
+        if self._exact:
+            return join_selector(names, list(self.match))
         return f"{{{join_matchers([('__name__', '=~', names), *self.match])}}}"
 
 
