@@ -16,9 +16,10 @@ from tests.simulation.decisions.play import Play
 #: Of the harmless flags that no excuse below covers, this share may be rolled back.
 MOST_FALSE = 0.005
 SLOWER_AFTER_TROUBLE, HARM_MISTOLD = "4. Off in time, whatever the history", "6. The harm is told truly"
-#: These two are known not to hold in every world: on thin traffic both are estimates from a few requests.
+HANGS_COMPLETE = "3. No failing flag goes on, if its requests hang"
+#: These are known not to hold in every world, since each rests on an estimate from few users or requests.
 #: The worlds that break them are printed, and fail the run once they are more than this share of all.
-KNOWN_MISSES = {SLOWER_AFTER_TROUBLE: 0.003, HARM_MISTOLD: 0.012}
+KNOWN_MISSES = {HANGS_COMPLETE: 0.0004, SLOWER_AFTER_TROUBLE: 0.0004, HARM_MISTOLD: 0.003}
 _TOLD = ("stalled", "breached", "shared_breach", "slice_breach")
 
 
@@ -27,6 +28,9 @@ def no_failing_flag_goes_on(play):
     for check, cost in _checks_while_failing(play):
         if any(each.action in ("advanced", "completed") for each in check.events):
             yield f"it went on at minute {_minute(check.tick)}, after {cost:.0f} bad requests"
+
+
+def no_hanging_flag_completes(play):
     if _hangs_in_sight(play) and play.run.progress.state == "completed":
         yield "it completed, though most of the canary's requests hang"
 
@@ -161,6 +165,7 @@ def broken_rules(play, engine):
     """Return (rule, sentence) for everything that a run breaks."""
     found = {
         "3. No failing flag goes on": no_failing_flag_goes_on(play),
+        HANGS_COMPLETE: no_hanging_flag_completes(play),
         "4. Off in time": off_in_time(play),
         SLOWER_AFTER_TROUBLE: history_is_no_excuse(play, engine),
         "5. Healthy flags ship": healthy_flags_ship(play),

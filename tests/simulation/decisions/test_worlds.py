@@ -22,7 +22,7 @@ def test_some_worlds_keep_every_rule(capsys):
     ("fault", "module", "function", "rule"),
     [
         (Trouble(1.0, hits="some slices", reach=1 / 16), last_resort, "follow", "4. Off in time"),
-        (Trouble(lost=0.6), share, "update", "3. No failing flag goes on"),
+        (Trouble(lost=0.6), share, "update", rules.HANGS_COMPLETE),
     ],
 )
 def test_a_rule_is_broken_once_what_keeps_it_is_taken_out(monkeypatch, fault, module, function, rule):
