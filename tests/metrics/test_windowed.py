@@ -1,13 +1,17 @@
 """Tables of requests and Datadog: late and missing requests, latency, mistakes, and the commands."""
 
 import json
+import os
 import random
 import re
+import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from decimal import Decimal
 
+import psycopg
 import pytest
 
 from rollout_worker.engine import transitions
@@ -22,6 +26,7 @@ from rollout_worker.settings import Settings
 from tests.metrics.harnesses import OF_REQUESTS
 from tests.metrics.live import ramps_one_flag_and_rolls_back_another
 from tests.support.receiver import Reply
+from tests.support.servers import wait_for
 from tests.support.service import errors_guard, latency_guard, query_guard, schedule, steps
 
 START = float(int(time.time()) // 600 * 600 - 4 * 3600)
@@ -260,6 +265,34 @@ def test_postgresql_only_reads_and_gives_up_on_a_slow_view_and_on_local_times(ha
     )
     for view, said in (("writes", "read-only"), ("slow", "statement timeout"), ("in_tokyo", "ahead of UTC")):
         assert said in Follower(harness, latency_guard(histogram=view), timeout="1s").read(60).problem[1]
+
+
+@only("postgresql")
+def test_postgresql_is_given_up_on_if_it_freezes_in_a_statement(harness):
+    follower = Follower(harness, latency_guard(histogram="slow"), timeout="4s")
+    harness.add(START + 5, 1)
+    harness.execute("CREATE VIEW slow AS SELECT requests_total.* FROM requests_total, pg_sleep(30)")
+    with ThreadPoolExecutor(1) as pool, psycopg.connect(harness.options["url"], autocommit=True) as watcher:
+        reading = pool.submit(follower.read, 60)
+        sleeping = (
+            "SELECT pid FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datname = current_database()"
+        )
+        [backend] = wait_for(lambda: watcher.execute(sleeping).fetchone())
+        os.kill(backend, signal.SIGSTOP)
+        try:
+            assert reading.result(60).problem == ("error", "PostgreSQL did not answer within 5s")
+        finally:
+            os.kill(backend, signal.SIGCONT)
+
+
+def test_a_canary_whose_requests_stop_while_controls_go_on_is_not_healthy(harness):
+    follower = Follower(harness)
+    for now in range(60, 400, 30):
+        harness.add(START + now - 55, 300 * (now < 150))
+        harness.add(START + now - 55, 900, cohort="off")
+        follower.read(now)
+        assert now != 120 or follower.verdict.verdict == "healthy"
+    assert follower.verdict.verdict != "healthy"
 
 
 @only("datadog")

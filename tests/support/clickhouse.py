@@ -83,5 +83,5 @@ class ClickHouse(Receiver):
         values = {
             name.removeprefix("param_"): given.pop(name) for name in list(given) if name.startswith("param_")
         }
-        settings = ", ".join(f"{name} = {value}" for name, value in {**given, "readonly": 2}.items())
+        settings = ", ".join(f"{name} = {value!r}" for name, value in {**given, "readonly": 2}.items())
         return Reply(*self._engine.run(database, f"{statement} SETTINGS {settings}", values))

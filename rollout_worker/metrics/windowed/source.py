@@ -60,7 +60,8 @@ class WindowedSource:
 
     def history(self, request: ReadRequest, reading: Reading) -> tuple[Reading, ...]:
         counter, step = GuardCounter(self.backend, request), HISTORY_INTERVAL_SECONDS
-        rate = max(1.0, reading.canary.requests) / max(1.0, reading.end - reading.start)
+        requests = reading.canary.requests + (reading.control.requests if reading.control else 0)
+        rate = max(1.0, requests) / max(1.0, reading.end - reading.start)
         end = reading.start // step * step
         start = end - min(HISTORY_SECONDS, self.most_history_requests / rate) // step * step
         # The cohort label may be younger than the history, so requests in no cohort count too.

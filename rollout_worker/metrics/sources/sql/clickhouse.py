@@ -73,6 +73,10 @@ class ClickHouse:
             "database": self._database,
             "max_execution_time": math.ceil(self._options.timeout),
             "wait_end_of_query": 1,  # or an error could follow the status 200
+            # A user's profile could otherwise allow an answer from some of the rows.
+            "skip_unavailable_shards": 0,
+            "timeout_overflow_mode": "throw",
+            "read_overflow_mode": "throw",
             **{f"param_p{n}": str(value).translate(_ESCAPES) for n, value in enumerate(values, 1)},
         }
         url = f"{self._url}?{urlencode(parameters, quote_via=quote)}"

@@ -5,7 +5,7 @@ import math
 import os
 import socket
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import psycopg
@@ -65,24 +65,16 @@ class Postgres:
 
     def run(self, statement: str, values: Sequence[str | int | float] = ()) -> list[Sequence[Any]]:
         try:
-            with contextlib.closing(
-                psycopg.connect(**self._address, cursor_factory=psycopg.RawCursor)
-            ) as connection:
+            connection = psycopg.connect(**self._address, cursor_factory=psycopg.RawCursor)
+            with contextlib.closing(connection), _hanging_up_after(self._timeout + 1, connection.fileno()):
                 connection.read_only = True
-                # The server's own timeout is of no use if the server is frozen or the network is down.
-                with socket.socket(fileno=os.dup(connection.fileno())) as line:
-                    hang_up = threading.Timer(self._timeout + 1, _shut_down, [line])
-                    hang_up.start()
-                    try:
-                        connection.execute(
-                            f"SET LOCAL statement_timeout = {math.ceil(self._timeout * 1000)}; "
-                            "SET LOCAL timezone = 'UTC'; SET LOCAL jit = off"
-                        )
-                        rows: list[Sequence[Any]] = list(connection.execute(statement, values))
-                        connection.rollback()  # a pooler drops a connection that is left in a transaction
-                        return rows
-                    finally:
-                        hang_up.cancel()
+                connection.execute(
+                    f"SET LOCAL statement_timeout = {math.ceil(self._timeout * 1000)}; "
+                    "SET LOCAL timezone = 'UTC'; SET LOCAL jit = off"
+                )
+                rows: list[Sequence[Any]] = list(connection.execute(statement, values))
+                connection.rollback()  # a pooler drops a connection that is left in a transaction
+                return rows
         except psycopg.Error as error:
             cause = quotable(error.diag.message_primary or str(error), [self._address.get("password", "")])
             # Classes 22 and 42 are bad values, unknown names and missing privileges.
@@ -90,6 +82,24 @@ class Postgres:
         raise kind(f"PostgreSQL: {cause}")
 
 
-def _shut_down(line: socket.socket) -> None:
-    with contextlib.suppress(OSError):
-        line.shutdown(socket.SHUT_RDWR)
+@contextlib.contextmanager
+def _hanging_up_after(seconds: float, descriptor: int) -> Iterator[None]:
+    """Cut a connection that takes too long. The server's own timeout is of no use if the server is frozen."""
+    is_cut = threading.Event()
+
+    def hang_up() -> None:
+        is_cut.set()
+        with contextlib.suppress(OSError):
+            line.shutdown(socket.SHUT_RDWR)
+
+    with socket.socket(fileno=os.dup(descriptor)) as line:
+        timer = threading.Timer(seconds, hang_up)
+        timer.start()
+        try:
+            yield
+        except psycopg.Error:
+            if is_cut.is_set():
+                raise MetricsUnavailable(f"PostgreSQL did not answer within {seconds:g}s") from None
+            raise
+        finally:
+            timer.cancel()
