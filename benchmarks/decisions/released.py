@@ -1,5 +1,6 @@
 """Imports the guards and engine of an earlier commit, beside today's."""
 
+import importlib
 import io
 import subprocess
 import sys
@@ -36,6 +37,8 @@ def released_engine(commit: str = RELEASED_COMMIT, repository: Path = REPOSITORY
                 path.write_bytes(file.read().replace(b"rollout_worker", _PACKAGE.encode()))
         sys.path.insert(0, folder)
         try:
+            for module in Path(folder, _PACKAGE, "engine").glob("[a-z]*.py"):  # while the files are there
+                importlib.import_module(f"{_PACKAGE}.engine.{module.stem}")
             return Engine(_PACKAGE)
         finally:
             sys.path.remove(folder)

@@ -14,7 +14,7 @@ MOST_TIME = 1.05
 MOST_HARM = {"Argo": 0.15, "Flagger": 0.3, "Alert": 0.7}
 HARM_SCENARIOS = ("hard", "moderate", "load", "late", "full")
 HARM_RATES = (50, 1000)
-#: 14% of this log's requests count as bad, so its `max` is 56%, and 10% more is within both limits.
+#: 14% of this log's requests count as bad, so its `max` is 56%. It has a target of its own.
 STRESS_LOG = "blog 400+"
 #: The default `rollback_after`, and two checks.
 LAST_RESORT_MINUTES = ROLLBACK_AFTER_SECONDS / 60 + 2
