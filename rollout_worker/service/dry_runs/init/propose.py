@@ -1,6 +1,7 @@
 """Joins discovery, limits and a backtest into one proposed schedule."""
 
 import time
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +40,7 @@ from rollout_worker.service.runtime import Runtime
 from rollout_worker.units import say_duration, say_time
 
 _DAY_SECONDS = 86400
+_PATIENCE = 6
 _WHAT_SLICES_BUY = (
     "No slice label was found, so one heavy user who always fails can look like a fault of the flag. "
     "With one, a breach has to show across groups of users. flags.labels() gives it beside the cohort."
@@ -114,7 +116,10 @@ def propose(
     """Propose a schedule, and try it. Raise CannotTell if the service's series leave a doubt."""
     now, opened = time.time(), prometheus_of(runtime, source)
     prometheus, at = opened.client, opened.readable_until(now)
-    found = discover(prometheus, request, at)
+    # Discovery looks at every series of the service once, which takes far longer than a check's queries.
+    patient = prometheus.options.model_copy(update={"timeout": _PATIENCE * prometheus.options.timeout})
+    with closing(PrometheusSource.of(patient)) as slow:
+        found = discover(slow.client, request, at)
     counter, notes = found.counter, _Notes(_doubts(found, request.flag))
     guards, history = _error_guards(prometheus, counter, request.flag, at)
     guards += _latency_guard(prometheus, found, request.flag, at, notes)
