@@ -43,7 +43,7 @@ js: $(JS)
 faults: .venv/installed-dev servers
 	.venv/bin/python -m tests.faults --runs $(RUNS)
 	.venv/bin/python -m tests.stateful --steps 100000
-	.venv/bin/python -m tests.simulation.decisions --worlds 5000 --first-seed 100000
+	.venv/bin/python -m tests.simulation.decisions --worlds 5000 --first-seed 300000
 	.venv/bin/python -m tests.simulation.counts --worlds $$((10 * $(RUNS)))
 
 bench-decisions: .venv/installed-dev

@@ -31,8 +31,8 @@ def prometheus():
 def shop_world(new_world):
     """A world whose Shop has run for ten minutes up to now, beside another job that has a `code` label."""
 
-    def make(**fields):
-        world = new_world(now=time.time() - 660)
+    def make(ago=0, **fields):
+        world = new_world(now=time.time() - 660 - ago)
         world.service = Shop(f"shop{next(_jobs)}", **fields)
         world.wait(600, checking=False)
         return world
@@ -236,7 +236,7 @@ def test_start_warns_of_what_only_holds_a_rollout(shop_world):
     ],
 )
 def test_a_guard_that_goes_blind_in_mid_ramp_holds_it_with_the_cure(shop_world, before, after, guard, cure):
-    world = shop_world(**before)
+    world = shop_world(ago=900, **before)  # Prometheus 3 takes no samples from far in the future
     world.start(guards=[own(world, guard)], steps=steps("4m", 25, 100))
     world.until(percent=25)
     world.wait(60)

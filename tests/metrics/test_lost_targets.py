@@ -107,7 +107,10 @@ def test_a_fault_that_goes_unseen_for_longer_than_the_holds_is_rolled_back_in_th
 
 
 def test_errors_that_fall_silent_behind_a_balancer_are_not_zero(world):
-    gains, delay = lambda _, share: balanced(share, second=0.5), during(45, 2000, LOST, instance="app-1")
+    gains, delay = (
+        lambda now, share: balanced(share, second=0.5 * (now > 45)),
+        during(45, 2000, LOST, instance="app-1"),
+    )
     status = play(world, gains, delay, guards=[BALANCED])
     assert (status["percent"], status["guards"][0]["verdict"]) == (25, "no_data")
 

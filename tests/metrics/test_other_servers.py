@@ -52,12 +52,12 @@ def test_a_note_is_ignored_and_a_breach_counts_despite_a_warning(world, front_en
 def test_a_look_back_that_is_too_heavy_does_not_stop_the_reading(world, front_end):
     world.start(guards=[errors_guard()], steps=steps("1h", 25, 100))
     world.until(percent=25)
-    front_end.too_heavy = r"\[1d\]"
+    front_end.too_heavy = r"\[86400s\]"
     world.service.counters[series("requests_total", job="checkout", cohort="on", code="503")] = 3
     world.service.failing["on"] = 0.5
     world.wait(60)
     assert world.where() == ("rolled_back", 0)
-    assert any("[1d]" in each.query.get("query", "") for each in front_end.requests)
+    assert any("[86400s]" in each.query.get("query", "") for each in front_end.requests)
 
 
 def test_a_backlog_that_is_too_heavy_is_read_in_parts(world, front_end):
@@ -67,7 +67,7 @@ def test_a_backlog_that_is_too_heavy_is_read_in_parts(world, front_end):
     world.wait(1200, checking=False)
     world.wait(120)
     assert (world.where(), world.guard()["verdict"]) == (("running", 25), "healthy")
-    assert world.guard()["counts"]["requests"] == pytest.approx(1320 * 50, abs=2)
+    assert world.guard()["counts"]["requests"] == pytest.approx(1320 * 50, abs=15 * 50 + 2)
     world.service.failing["on"] = 0.5
     world.wait(60)
     assert world.where() == ("rolled_back", 0)

@@ -26,6 +26,9 @@ HARMLESS = {
     "two metrics with the same labels, back from a gap": World(
         pods=2, outage="region", outage_seconds=420, backfill=False, errors="metric"
     ),
+    "dips in young and quiet pods": World(
+        seed=1232, rate=1.13, pods=5, churn="deploy", dips=True, slices="part"
+    ),
     "the errors' metric ends": World(errors="metric", ends="errors", ends_at=200),
 }
 

@@ -141,6 +141,10 @@ class _Judge:
         before, now = (sum(each.values[index - back] for each, index in whole) for back in (1, 0))
         if before - now <= max(before / 10, 1 if now else 0) and not _buckets_fell(steps):
             return False
+        if 2 * now > before and all(
+            each.values[index - 1] - each.values[index] <= 1 for each, index in steps
+        ):
+            return False  # the dips of several quiet series
         seconds = max(each.times[index] - each.times[index - 1] for each, index in whole)
         own = max([_usual_gain([each for each, _ in whole]), *_later_gains(whole)[:1]])
         own_limit = _RESTART_FACTOR * own * max(1.0, seconds / self._scrape) + _RESTART_SLACK

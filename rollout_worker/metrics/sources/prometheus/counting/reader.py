@@ -237,7 +237,7 @@ class CountReader:
         position = self._position
         ends = dict.fromkeys(cuts.by_target, min(position.end, cuts.settled))
         [before] = totals.add_up(ends, [position.anchor], [], interpolate=True)
-        late = totals.column_sum(totals.unreported(before, position.counted, {}), COHORTS, ERRORS)
+        late = totals.column_sum(totals.unreported(before, position.counted, before), COHORTS, ERRORS)
         is_many = late > 3 + totals.column_sum(position.counted, COHORTS, ERRORS) / 10
         if position.bounds is None or is_many:  # at first, both sides must start at the same moment
             position.counted = before
