@@ -18,7 +18,8 @@ from tests.support.servers import wait_for
 from tests.support.service import schedule_file, steps
 
 FLAG, SALT = "checkout-v2", "fixed"
-LIMIT = 0.05
+#: The heavy user puts the canary over this, but not at twice it, where nothing excuses it any more.
+LIMIT = 0.08
 #: The heavy user gets the feature at the 25% step, and then sends about 13% of the canary's requests.
 HEAVY_USER = next(f"bot-{n}" for n in count() if 1000 <= bucket("murmur3", FLAG, SALT, f"bot-{n}") < 2500)
 HEAVY_SHARE = 0.035
@@ -77,7 +78,7 @@ def ramp(tmp_path, monkeypatch):
             monkeypatch.setenv("ROLLOUT_PROMETHEUS_INGESTION_DELAY", "500ms")
             wait_for(lambda: prometheus.query(errors), 120)
             done = rollout("run", schedule)
-            assert worst_canary_error_rate(prometheus, errors) > 2 * LIMIT, done.stdout
+            assert worst_canary_error_rate(prometheus, errors) > 1.25 * LIMIT, done.stdout
         return done.returncode, rollout_json("audit")
 
     return run
