@@ -43,5 +43,6 @@ def test_a_clock_that_is_an_hour_out_and_then_corrected_neither_ends_a_hold_nor_
         set_clock(0)
         application.failing["on"] = 0.3
         wait_for(lambda: not application.members, what=lambda: worker.output)
+        wait_for(lambda: rollout_json("status", "held")["guarded"], what=lambda: worker.output)
         held = rollout_json("status", "held")
     assert (held["state"], held["percent"], held["guarded"]) == ("running", 25, True)
