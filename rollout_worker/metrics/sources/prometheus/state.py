@@ -105,6 +105,11 @@ class ReaderState:
     is_mistake: bool = False
 
     @property
+    def scrape_gap(self) -> float:
+        """The seconds between scrapes, taken as a minute until they are known."""
+        return self.scrape_seconds or 60.0
+
+    @property
     def overlap(self) -> float:
         return _USUAL_OVERLAP_SECONDS + self.lateness
 

@@ -90,7 +90,7 @@ class Fetcher:
         It is zero for a new series. One that is back from a long gap goes on from its last value.
         """
         late = [each for target in targets for each in target.counters if each.times[0] > position.anchor]
-        scrape = self.state.scrape_seconds or 60.0
+        scrape = self.state.scrape_gap
         earlier = self._last_values(
             [each for each in late if each.values[0]], sorter, start, _LOOKBACK_SECONDS
         )

@@ -87,7 +87,7 @@ class CountReader:
 
     @property
     def _scrape(self) -> float:
-        return self._state.scrape_seconds or 60.0
+        return self._state.scrape_gap
 
     @property
     def _sorter(self) -> Sorter:
@@ -178,7 +178,7 @@ class CountReader:
         is_split = is_backlog and until == self._at and until - newest < self._client.options.max_age
         bounds = sorted({each.place.bound for target in targets for each in target.counters} - {math.inf})
         longest_wait = min(LONGEST_WAIT_SECONDS, self._longest_part)
-        missing = mark_ended(targets, found, self._fetcher, self._sorter, position, until)
+        missing = mark_ended(targets, found, self._fetcher, position, until)
         silent_since = min((each.times[-1] for each in missing), default=until)
         position.waiting = bool(missing) and until - silent_since < longest_wait
         unsettled, waited_in_vain = [*found.undecided], 0.0 if position.waiting else until - silent_since

@@ -41,7 +41,6 @@ def mark_ended(
     targets: Sequence[Target],
     found: Oddities,
     fetcher: Fetcher,
-    sorter: Sorter,
     position: Position,
     at: float,
 ) -> list[Counter]:
@@ -49,7 +48,7 @@ def mark_ended(
 
     They are missing if nothing explains their silence, so that their requests may yet come.
     """
-    scrape = fetcher.state.scrape_seconds or 60.0
+    scrape = fetcher.state.scrape_gap
     patience = max(fetcher.client.options.max_age, fetcher.state.overlap) + scrape
     # The anchor passes only the series that an earlier check has given up.
     passed = position.anchor if position.anchor > position.start else -math.inf
