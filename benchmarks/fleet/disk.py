@@ -8,7 +8,7 @@ from benchmarks.fleet.servers import Servers
 from benchmarks.fleet.services import CHECK_SECONDS
 from rollout_worker.db import thinning
 from rollout_worker.db.database import Database
-from rollout_worker.service.background.thinning import EVERY_SECONDS
+from rollout_worker.service.background.housekeeping import THIN_EVERY_SECONDS
 
 DAYS = 14
 _START = 1_800_000_000
@@ -26,8 +26,8 @@ def megabytes_for_a_thousand(servers: Servers, rollouts: int) -> float:
     """Return the size of the tables with their indexes and free space, scaled to 1,000 rollouts."""
     with closing(Database(servers.postgres.new_database())) as database:
         database.migrate()
-        for now in range(_START + EVERY_SECONDS, _START + DAYS * 86400 + 1, EVERY_SECONDS):
-            span = {"first": now - EVERY_SECONDS, "last": now - 1, "gap": CHECK_SECONDS}
+        for now in range(_START + THIN_EVERY_SECONDS, _START + DAYS * 86400 + 1, THIN_EVERY_SECONDS):
+            span = {"first": now - THIN_EVERY_SECONDS, "last": now - 1, "gap": CHECK_SECONDS}
             with database.write(durable=False) as connection:
                 connection.execute(_ADD, {**span, "rollouts": rollouts})
             for rollout in range(1, rollouts + 1):

@@ -18,9 +18,9 @@ from rollout_worker.errors import BadInput
 from rollout_worker.metrics.sources.prometheus.discovery.discover import Candidate, CannotTell, list_services
 from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE
 from rollout_worker.schedule.presets import PRESETS
-from rollout_worker.service.dry_runs.init.file import check_destination, write_schedule
-from rollout_worker.service.dry_runs.init.propose import Proposal, prometheus_of, propose
-from rollout_worker.service.dry_runs.init.request import check_name, read_request
+from rollout_worker.service.init.file import check_destination, write_schedule
+from rollout_worker.service.init.propose import Proposal, prometheus_of, propose
+from rollout_worker.service.init.request import check_name, read_request
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.spelling import suggest
 

@@ -34,7 +34,7 @@ class Local(Backend):
         )
 
     def check(self, schedule: Schedule) -> Document:
-        from rollout_worker.service.dry_runs.preflight import preflight
+        from rollout_worker.service.commands.preflight import preflight
 
         return preflight(self.runtime, schedule).document()
 

@@ -8,10 +8,8 @@ from typing import Any
 from pydantic import SecretStr, field_validator
 
 from rollout_worker.notify.delivery import encode_json, post, refusal
-from rollout_worker.notify.events import Events
-from rollout_worker.notify.parts import account_parts, links_of
-from rollout_worker.notify.protocol import Kind, Message
-from rollout_worker.notify.text import escape_and_cut, without_markup
+from rollout_worker.notify.protocol import Events, Kind, Message
+from rollout_worker.notify.text import account_parts, escape_and_cut, links_of, without_markup
 from rollout_worker.outbound.http import Answer, quotable
 from rollout_worker.outbound.options import BaseUrl, HttpOptions, Token
 

@@ -7,10 +7,8 @@ from typing import Any
 from urllib.parse import quote
 
 from rollout_worker.notify.delivery import encode_json, post, refusal
-from rollout_worker.notify.events import EVERY_KIND, Events
-from rollout_worker.notify.parts import account_parts, links_of
-from rollout_worker.notify.protocol import Message
-from rollout_worker.notify.text import escape_and_cut, without_markup
+from rollout_worker.notify.protocol import EVERY_KIND, Events, Message
+from rollout_worker.notify.text import account_parts, escape_and_cut, links_of, without_markup
 from rollout_worker.outbound.options import HttpOptions, SecretUrl
 
 _LONGEST_LINK_CHARACTERS = 2000

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rollout_worker.notify.delivery import encode_json, post, refusal
-from rollout_worker.notify.events import EVERY_KIND, Events
-from rollout_worker.notify.protocol import Message
+from rollout_worker.notify.protocol import EVERY_KIND, Events, Message
 from rollout_worker.outbound.options import HttpOptions, Secret, SecretUrl
 
 #: The same JSON once parsed, but no markup to a receiver that shows the raw body.

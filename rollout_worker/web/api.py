@@ -19,7 +19,7 @@ from rollout_worker.schedule.load import read_posted
 from rollout_worker.service.background.deliver import deliver_all
 from rollout_worker.service.commands import operations
 from rollout_worker.service.commands.actor import Actor
-from rollout_worker.service.dry_runs.preflight import preflight
+from rollout_worker.service.commands.preflight import preflight
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.views import export, status
 from rollout_worker.web import schemas

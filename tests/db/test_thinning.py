@@ -8,7 +8,7 @@ from sqlalchemy import insert, select
 from rollout_worker.db import measurements, tables, thinning
 from rollout_worker.db.database import Database
 from rollout_worker.db.measurements import Measurement
-from rollout_worker.service.background.thinning import thin_measurements
+from rollout_worker.service.background.housekeeping import thin_measurements
 
 START, DAY, NEVER = 1_800_000_000.0, 86400, 1e18
 

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from rollout_worker.service.dry_runs.init.cohort_advice import cohort_advice
+from rollout_worker.service.init.cohort_advice import cohort_advice
 from tests.evaluator.random_cases import lines
 from tests.sdk.manual import Shop, example
 from tests.sdk.sources import OverHttp

@@ -17,7 +17,8 @@ from celery import Celery
 from rollout_worker.cli import main
 from rollout_worker.db import outbox
 from rollout_worker.notify.webhook import Webhook
-from rollout_worker.service.checks import check, reconcile
+from rollout_worker.service import store_sync
+from rollout_worker.service.checks import check
 from rollout_worker.stores.builtin import BuiltinStore
 from rollout_worker.stores.systems.shipeasy import Shipeasy
 
@@ -47,10 +48,10 @@ def _flag_argument(_, flag, *__):
 #: Each point lies just before these functions, and gives the flag that the call is about.
 POINTS = {
     "decided": [(check, "commit", _with_events)],
-    "committed": [(reconcile, name, _flag_of_rollout) for name in ("send_step", "send_rollback")],
+    "committed": [(store_sync, name, _flag_of_rollout) for name in ("send_step", "send_rollback")],
     "about_to_write": [(store, "write", _flag_argument) for store in (BuiltinStore, Shipeasy)],
-    "written": [(reconcile, "_take_back", _flag_of_rollout)],
-    "read_back": [(reconcile, "_with_same_intent", _flag_of_rollout)],
+    "written": [(store_sync, "_take_back", _flag_of_rollout)],
+    "read_back": [(store_sync, "_with_same_intent", _flag_of_rollout)],
     "about_to_notify": [(Webhook, "send", lambda _, message: message.flag)],
     "notified": [(outbox, "mark_delivered", lambda _, letter, *__: letter.message["entry"]["flag"])],
 }

@@ -15,7 +15,7 @@ from rollout_worker.settings import load_settings
 from rollout_worker.web.server import serving
 from tests.manual.blocks import ENTRIES, PAGES, ROOT, SCHEDULES, SETTINGS, Entry, Shell
 from tests.manual.shell import STOP_AT_FIRST_STEP, as_commands, bash
-from tests.service.dry_runs.init.made_up import GO, Export, MadeUp, status
+from tests.service.init.made_up import GO, Export, MadeUp, status
 from tests.support.prometheus import Prometheus, series
 from tests.support.servers import program
 

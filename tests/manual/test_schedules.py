@@ -9,8 +9,8 @@ from datetime import datetime
 import pytest
 
 from tests.manual.blocks import ROOT, Entry
-from tests.service.dry_runs.init.made_up import FAILING, HEALTHY, SLOW, Export, MadeUp, status
-from tests.service.dry_runs.init.stacks import ENVOY
+from tests.service.init.made_up import FAILING, HEALTHY, SLOW, Export, MadeUp, status
+from tests.service.init.stacks import ENVOY
 from tests.support.processes import rollout
 from tests.support.prometheus import Prometheus
 from tests.support.service import query_guard, schedule_file, steps

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from rollout_worker.service.dry_runs.preflight import preflight
+from rollout_worker.service.commands.preflight import preflight
 from tests.support.prometheus import Prometheus
 from tests.support.receiver import Receiver, Reply
 from tests.support.servers import wait_for

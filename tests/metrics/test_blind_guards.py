@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from rollout_worker.errors import BadInput
 from rollout_worker.schedule.model import from_saved
+from rollout_worker.service.commands.preflight import preflight
 from rollout_worker.service.dry_runs.backtest import backtest
-from rollout_worker.service.dry_runs.preflight import preflight
 from tests.metrics.shop import Shop
 from tests.support.prometheus import Prometheus, series
 from tests.support.service import errors_guard, latency_guard, query_guard, schedule, steps

@@ -10,8 +10,8 @@ from unittest import mock
 from rollout_worker.db import audit, rollouts
 from rollout_worker.engine.progress import State
 from rollout_worker.errors import BadInput, Conflict, Failure
+from rollout_worker.service import store_sync
 from rollout_worker.service.background import housekeeping
-from rollout_worker.service.checks import reconcile
 from rollout_worker.service.checks.check import check
 from rollout_worker.service.commands import controls, operations, start
 from rollout_worker.service.commands.actor import Actor
@@ -174,7 +174,7 @@ class Sequence:
 
     def crash(self):
         """The worker commits its decisions, and dies each time before it tells the store."""
-        with mock.patch.multiple(reconcile, send_step=mock.DEFAULT, send_rollback=mock.DEFAULT):
+        with mock.patch.multiple(store_sync, send_step=mock.DEFAULT, send_rollback=mock.DEFAULT):
             self._pass(2)
 
     def downtime(self):

@@ -2,10 +2,17 @@
 
 import contextlib
 
-from rollout_worker.db import flag_reads, measurements, outbox, workers
-from rollout_worker.service.background.thinning import thin_measurements
+from sqlalchemy import exists, select
+
+from rollout_worker.db import flag_reads, measurements, outbox, tables, thinning, workers
+from rollout_worker.db.database import Database
 from rollout_worker.service.runtime import Runtime
+from rollout_worker.service.views.history import exposed_span
 from rollout_worker.stores.publisher import NotPublished
+
+THIN_EVERY_SECONDS = 7200
+_TURN_SECONDS = 60
+_TURNS = THIN_EVERY_SECONDS // _TURN_SECONDS
 
 
 def report_alive(runtime: Runtime, name: str, lateness: float) -> None:
@@ -31,3 +38,16 @@ def prune(runtime: Runtime) -> None:
         with runtime.database.write() as connection:
             table.prune(connection, before)
     thin_measurements(runtime.database, runtime.database.now())
+
+
+def thin_measurements(database: Database, now: float) -> None:
+    """Thin the rollouts whose turn is this minute, ended ones too. Call it about once a minute."""
+    turn = int(now // _TURN_SECONDS) % _TURNS
+    rollouts = tables.rollouts
+    measured = exists().where(tables.measurements.c.rollout == rollouts.c.id)
+    chosen = select(rollouts.c.id, rollouts.c.flag).where(rollouts.c.id % _TURNS == turn, measured)
+    with database.read() as connection:
+        found = connection.execute(chosen).all()
+    for rollout, flag in found:
+        first_step, rollback = exposed_span(database, flag, rollout)
+        thinning.thin(database, rollout, now, first_step=first_step, rollback=rollback)

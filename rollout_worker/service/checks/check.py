@@ -12,10 +12,11 @@ from rollout_worker.engine.decide import must_roll_back
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.troubles import announce_fault
 from rollout_worker.phrases import name_in
-from rollout_worker.service.checks import aftermath, reconcile
-from rollout_worker.service.checks.findings import failed_verdicts, read_guards
+from rollout_worker.service import store_sync
+from rollout_worker.service.checks import after_rollback
+from rollout_worker.service.checks.guard_results import failed_verdicts, read_guards
 from rollout_worker.service.checks.outcome import Outcome, StoreAnswer, decide_check
-from rollout_worker.service.checks.record import after_decision, record
+from rollout_worker.service.commit import after_decision, record
 from rollout_worker.service.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -34,21 +35,21 @@ def check(runtime: Runtime, claim: Claim) -> None:
         return
     rollout, freeze = claimed
     if rollout.progress.state == State.ROLLING_BACK:
-        reconcile.send_rollback(runtime, rollout)
+        store_sync.send_rollback(runtime, rollout)
         return
     now = runtime.database.now()
     jump = jump_since_last_check(runtime.database, rollout)
     progress = after_clock_jump(rollout.progress, jump, now)
     rollout = replace(rollout, progress=progress)
     if progress.state == State.ROLLED_BACK:
-        aftermath.follow_rollback(runtime, rollout, now, clock_jumped=abs(jump) > _HARMLESS_JUMP_SECONDS)
+        after_rollback.follow_rollback(runtime, rollout, now, clock_jumped=abs(jump) > _HARMLESS_JUMP_SECONDS)
     elif progress.state.guarded:
         try:
             _check_guards(runtime, rollout, freeze, now)
         except DatabaseUnavailable:
             raise
         except Exception as error:
-            _record_fault(runtime, rollout, reconcile.describe_fault(error))
+            _record_fault(runtime, rollout, store_sync.describe_fault(error))
             raise
 
 
@@ -65,9 +66,9 @@ def _check_guards(runtime: Runtime, rollout: Rollout, freeze: str | None, now: f
         return
 
     if saved.progress.state == State.ROLLING_BACK:
-        reconcile.send_rollback(runtime, saved)
+        store_sync.send_rollback(runtime, saved)
     elif outcome.has_step_to_send:
-        reconcile.send_step(runtime, saved)
+        store_sync.send_step(runtime, saved)
 
 
 def commit(runtime: Runtime, outcome: Outcome, began: float) -> Rollout | None:
@@ -110,8 +111,8 @@ def clock_jumped(database: Database, began: float) -> bool:
 
 def _read_flag(runtime: Runtime, rollout: Rollout) -> StoreAnswer:
     try:
-        return reconcile.read_store(runtime, rollout)
-    except reconcile.STORE_TROUBLE as error:
+        return store_sync.read_store(runtime, rollout)
+    except store_sync.STORE_TROUBLE as error:
         return error
 
 

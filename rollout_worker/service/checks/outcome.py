@@ -7,8 +7,8 @@ from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine import transitions
 from rollout_worker.engine.decide import decide, may_retry_step
 from rollout_worker.engine.progress import Decision
-from rollout_worker.service.checks.findings import Findings
-from rollout_worker.service.checks.reconcile import StoreFault, outside_edit
+from rollout_worker.service.checks.guard_results import GuardResults
+from rollout_worker.service.store_sync import StoreFault, outside_edit
 from rollout_worker.stores.protocol import FlagState
 
 #: The flag, or the error from reading it. None if it was not read, because a rollback must not wait for it.
@@ -27,7 +27,7 @@ class Outcome:
 
 
 def decide_check(
-    rollout: Rollout, found: Findings, flag: StoreAnswer, freeze: str | None, now: float
+    rollout: Rollout, found: GuardResults, flag: StoreAnswer, freeze: str | None, now: float
 ) -> Outcome:
     """Adopt an edit that someone else made to the flag, or else let the engine decide."""
     schedule, progress, verdicts = rollout.schedule, found.progress, found.verdicts

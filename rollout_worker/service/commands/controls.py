@@ -17,8 +17,8 @@ from rollout_worker.engine.progress import Decision, State
 from rollout_worker.errors import Conflict, Failure
 from rollout_worker.phrases import command, name_in
 from rollout_worker.schedule.model import BUILTIN
-from rollout_worker.service.checks import reconcile
-from rollout_worker.service.checks.record import record
+from rollout_worker.service import store_sync
+from rollout_worker.service.commit import record
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable
 from rollout_worker.stores.publisher import NotPublished
@@ -123,7 +123,7 @@ def roll_back_each(
             return finish_rollback(runtime, accepted)
         try:
             return _roll_back_again(runtime, accepted.rollout, actor, reason)
-        except reconcile.STORE_TROUBLE as error:
+        except store_sync.STORE_TROUBLE as error:
             return replace(accepted, trouble=NotRolledBack(f"NOT rolled back again: {error}"))
 
     intents = [_accept_rollback(runtime, flag, store, actor, reason) for flag, store in flags_in_stores]
@@ -145,7 +145,7 @@ def finish_rollback(runtime: Runtime, accepted: ControlResult) -> ControlResult:
     """Write a committed rollback to the store. Any other outcome is returned as it is."""
     if accepted.rollout.progress.state != State.ROLLING_BACK:
         return accepted
-    trouble = reconcile.send_rollback(runtime, accepted.rollout)
+    trouble = store_sync.send_rollback(runtime, accepted.rollout)
     with runtime.database.read() as connection:
         current = rollouts.require(connection, accepted.rollout.flag, accepted.rollout.store)
     return ControlResult(current, accepted.changed, trouble)
@@ -244,7 +244,7 @@ def _accept_rollback(
 
 def _roll_back_again(runtime: Runtime, done: Rollout, actor: str, reason: str) -> ControlResult:
     """Roll back again if someone has raised the flag since its rollback."""
-    found = reconcile.read_store(runtime, done, urgent=True).exposed
+    found = store_sync.read_store(runtime, done, urgent=True).exposed
     if found <= done.progress.percent:
         if done.schedule.store == BUILTIN:  # applications may still have a percentage that was set since
             try:
@@ -279,8 +279,8 @@ def _as_the_flag_is_now(change: Change, rollout: Rollout) -> Rollout:
 def _why_unreadable(runtime: Runtime, rollout: Rollout, shown_store: str | None) -> Exception:
     """Return the error that reading the flag gives. Raise Conflict if it can be read."""
     try:
-        seen = reconcile.read_store(runtime, rollout, urgent=True)
-    except reconcile.STORE_TROUBLE as error:
+        seen = store_sync.read_store(runtime, rollout, urgent=True)
+    except store_sync.STORE_TROUBLE as error:
         return error
     raise Conflict(
         f"{rollout.flag} is still in its store, at {seen.percent}%, and abandoning would leave it unguarded: "

@@ -14,10 +14,10 @@ from rollout_worker.evaluator.changes import reshuffle_share
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.phrases import command
 from rollout_worker.schedule.model import BUILTIN
-from rollout_worker.service.checks.reconcile import outside_edit
-from rollout_worker.service.checks.record import record
+from rollout_worker.service.commit import record
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable
+from rollout_worker.service.store_sync import outside_edit
 from rollout_worker.spelling import suggest
 from rollout_worker.stores.builtin import state_of
 from rollout_worker.stores.publisher import NotPublished

@@ -13,8 +13,8 @@ from rollout_worker.engine.troubles import describe
 from rollout_worker.errors import Conflict
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.phrases import command, name_in
-from rollout_worker.service.checks import reconcile
-from rollout_worker.service.checks.findings import read_guards
+from rollout_worker.service import store_sync
+from rollout_worker.service.checks.guard_results import read_guards
 from rollout_worker.service.commands import controls
 from rollout_worker.service.commands.controls import ControlResult
 from rollout_worker.service.runtime import Runtime
@@ -42,7 +42,7 @@ def promote(
         return ControlResult(looked_at, changed=False)
     # The last check may be old, and after a start or a new schedule there has been none.
     fresh = read_guards(runtime, looked_at.schedule, looked_at.progress, runtime.database.now()).verdicts
-    seen = reconcile.read_store(runtime, looked_at)
+    seen = store_sync.read_store(runtime, looked_at)
 
     with runtime.database.change() as change:
         rollout = rollouts.require(change.connection, flag, looked_at.store, lock=True)
@@ -62,7 +62,7 @@ def promote(
             raise Conflict(f"{refused}: it is paused. To go on:\n    {resume}")
         if not progress.settled:
             raise Conflict(f"{refused}: its store has yet to confirm {progress.percent}%")
-        if trouble := reconcile.outside_edit(rollout, seen) or "; ".join(seen.problems):
+        if trouble := store_sync.outside_edit(rollout, seen) or "; ".join(seen.problems):
             raise Conflict(f"{refused}: {trouble}")
         step = (
             transitions.next_step(schedule, progress)
@@ -81,7 +81,7 @@ def promote(
         decision = transitions.promote(schedule, progress, step, change.now, storable(actor), note)
         result = controls.apply_decision(change, rollout, decision)
     if step:
-        reconcile.send_step(runtime, result.rollout)
+        store_sync.send_step(runtime, result.rollout)
     return result
 
 

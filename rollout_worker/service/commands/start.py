@@ -15,8 +15,8 @@ from rollout_worker.errors import BadInput, Conflict
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.phrases import command, name_in
 from rollout_worker.schedule.model import BUILTIN, Schedule
-from rollout_worker.service.checks.record import after_decision, log_events, record
 from rollout_worker.service.commands.flags import publish
+from rollout_worker.service.commit import after_decision, log_events, record
 from rollout_worker.service.dry_runs.metric_checks import check_metrics
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable

@@ -10,7 +10,7 @@ from rollout_worker.engine.progress import State
 from rollout_worker.errors import Conflict
 from rollout_worker.phrases import as_words, command
 from rollout_worker.schedule.model import BUILTIN
-from rollout_worker.service.checks import reconcile
+from rollout_worker.service import store_sync
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.stores.protocol import Unrampable
 
@@ -71,9 +71,9 @@ def _exposure(runtime: Runtime, rollout: Rollout) -> Decimal | None:
     progress = rollout.progress
     if not progress.state.live and rollout.store in (BUILTIN, *runtime.settings.stores):
         try:
-            return reconcile.read_store(runtime, rollout, urgent=True).exposed
+            return store_sync.read_store(runtime, rollout, urgent=True).exposed
         except Unrampable:
             return Decimal(0)
-        except reconcile.STORE_TROUBLE:
+        except store_sync.STORE_TROUBLE:
             return None
     return max(progress.percent, progress.confirmed)

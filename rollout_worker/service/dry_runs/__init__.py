@@ -1,1 +1,1 @@
-"""`rollout check`, `backtest` and `init`: they try a schedule on real metrics, and change no flag."""
+"""`rollout backtest`, and the metrics half of `rollout check`: they try a schedule and change no flag."""

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from rollout_worker.service.checks import reconcile
+from rollout_worker.service import store_sync
 from rollout_worker.service.commands import controls
 from rollout_worker.service.commands.start import start_again
 from rollout_worker.service.views import status
@@ -42,17 +42,17 @@ def test_it_moves_only_while_the_earlier_one_stands_completed(new_world, stores,
 
 
 def test_a_rollback_of_the_earlier_one_during_a_check_stops_that_checks_step(new_world, stores, monkeypatch):
-    world, read_store = new_world(stores=stores.settings), reconcile.read_store
+    world, read_store = new_world(stores=stores.settings), store_sync.read_store
     world.start(store="staging", **PLAIN)
     world.until(state="completed")
     world.start(store="production", after={"store": "staging"}, **PLAIN)
 
     def roll_back_meanwhile(*arguments, **options):
-        monkeypatch.setattr(reconcile, "read_store", read_store)
+        monkeypatch.setattr(store_sync, "read_store", read_store)
         controls.roll_back(world.runtime, FLAG, "oncall", store="staging")
         return read_store(*arguments, **options)
 
-    monkeypatch.setattr(reconcile, "read_store", roll_back_meanwhile)
+    monkeypatch.setattr(store_sync, "read_store", roll_back_meanwhile)
     world.wait(60)
     assert stores.percents() == (0, 0)
 

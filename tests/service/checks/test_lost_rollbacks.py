@@ -9,7 +9,8 @@ import pytest
 from rollout_worker.engine import readings
 from rollout_worker.errors import Conflict
 from rollout_worker.evaluator.flag import Flag
-from rollout_worker.service.checks import check, record
+from rollout_worker.service import commit
+from rollout_worker.service.checks import check
 from rollout_worker.service.commands import controls, flags, start
 from rollout_worker.stores.builtin import BuiltinStore
 from tests.support.prometheus import series
@@ -275,7 +276,7 @@ def test_no_odd_verdict_and_no_fault_in_a_notification_stops_a_rollback(new_worl
         )
 
     monkeypatch.setattr(readings, "judge", odd)
-    monkeypatch.setattr(record, "notification_for", lambda *_: 1 / 0)
+    monkeypatch.setattr(commit, "notification_for", lambda *_: 1 / 0)
     with Receiver() as hook:
         notifiers = {"team": {"type": "webhook", "url": hook.url, "secret": "s" * 32}}
         world = new_world(database_url=database_url, notifiers=notifiers)

@@ -4,7 +4,7 @@ import pytest
 
 from rollout_worker.errors import BadInput
 from rollout_worker.service.commands import controls
-from rollout_worker.service.dry_runs.preflight import preflight
+from rollout_worker.service.commands.preflight import preflight
 from tests.support.harness import USERS
 from tests.support.receiver import Reply
 from tests.support.service import schedule, steps

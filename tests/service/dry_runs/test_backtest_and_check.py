@@ -3,8 +3,8 @@ import time
 import pytest
 
 from rollout_worker.errors import BadInput, Failure
+from rollout_worker.service.commands.preflight import preflight
 from rollout_worker.service.dry_runs.backtest import backtest, without_cohorts
-from rollout_worker.service.dry_runs.preflight import preflight
 from tests.support.prometheus import VictoriaMetrics
 from tests.support.receiver import Receiver, Reply
 from tests.support.service import Service, errors_guard, latency_guard, query_guard, schedule, steps

@@ -8,9 +8,9 @@ import pytest
 
 from rollout_worker.guards.reading import Counts
 from rollout_worker.metrics.sources.prometheus.discovery.history import History
-from rollout_worker.service.dry_runs.init.limits import error_limit, latency_limit
-from tests.service.dry_runs.init.made_up import GO, Load, MadeUp, status
-from tests.service.dry_runs.init.stacks import served
+from rollout_worker.service.init.limits import error_limit, latency_limit
+from tests.service.init.made_up import GO, Load, MadeUp, status
+from tests.service.init.stacks import served
 from tests.support.prometheus import Prometheus, VictoriaMetrics
 from tests.support.servers import answers, wait_for
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from tests.service.dry_runs.init.made_up import GO, PROBES, Export, Load, status
+from tests.service.init.made_up import GO, PROBES, Export, Load, status
 
 OTEL = tuple(sorted((*GO, 0.075, 0.75, 7.5)))
 ENVOY = (0.5, 1, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10000, 30000, 60000, 300000, 3600000)

@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from rollout_worker.schedule.load import load_schedule
-from tests.service.dry_runs.init.made_up import FAILING, GO, HEALTHY, PROBES, Export, Load, MadeUp, status
-from tests.service.dry_runs.init.stacks import OUTGOING, STACKS, served
+from tests.service.init.made_up import FAILING, GO, HEALTHY, PROBES, Export, Load, MadeUp, status
+from tests.service.init.stacks import OUTGOING, STACKS, served
 from tests.support.prometheus import Prometheus
 
 COUNTER, HISTOGRAM = "http_requests_total", "http_request_duration_seconds"

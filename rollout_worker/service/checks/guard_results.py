@@ -11,15 +11,15 @@ from rollout_worker.guards.reading import Reading
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.model import Schedule
 from rollout_worker.service.checks.measure import measurements_of
-from rollout_worker.service.checks.reconcile import describe_fault
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable_verdict
+from rollout_worker.service.store_sync import describe_fault
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class Findings:
+class GuardResults:
     """What the guards made of one check's readings."""
 
     #: With the new evidence added.
@@ -30,7 +30,7 @@ class Findings:
     fault: str | None = None
 
 
-def read_guards(runtime: Runtime, schedule: Schedule, progress: Progress, now: float) -> Findings:
+def read_guards(runtime: Runtime, schedule: Schedule, progress: Progress, now: float) -> GuardResults:
     """Read and judge every guard. One that raises gets the verdict `error`, and the others go on guarding."""
     # If nothing is read now, the blind time of the last readings must not count again.
     earlier = {each.name: progress.last_read.get(each.name) for each in schedule.guards}
@@ -40,22 +40,24 @@ def read_guards(runtime: Runtime, schedule: Schedule, progress: Progress, now: f
     if any(troubles) and len(troubles) > 1:
         return _read_one_by_one(runtime, schedule, progress, now)
     if troubles[0]:
-        return Findings(progress, failed_verdicts(schedule, progress, troubles[0]))
+        return GuardResults(progress, failed_verdicts(schedule, progress, troubles[0]))
     try:
         return _judge(runtime.reader().read_all(schedule, progress, now), schedule, progress, now)
     except Exception as error:
         if len(schedule.guards) == 1:
             log.exception("%s: guard %s failed", schedule.flag, schedule.guards[0].name)
             fault = describe_fault(error)
-            return Findings(progress, failed_verdicts(schedule, progress, fault), fault=fault)
+            return GuardResults(progress, failed_verdicts(schedule, progress, fault), fault=fault)
     return _read_one_by_one(runtime, schedule, progress, now)
 
 
-def _judge(readings: Mapping[str, Reading], schedule: Schedule, progress: Progress, now: float) -> Findings:
+def _judge(
+    readings: Mapping[str, Reading], schedule: Schedule, progress: Progress, now: float
+) -> GuardResults:
     """Judge readings that have been fetched. This does no I/O."""
     updated, verdicts = add_readings(schedule, progress, readings)
     verdicts = [storable_verdict(verdict) for verdict in verdicts]
-    return Findings(updated, verdicts, measurements_of(schedule, readings, verdicts, now))
+    return GuardResults(updated, verdicts, measurements_of(schedule, readings, verdicts, now))
 
 
 def failed_verdicts(schedule: Schedule, progress: Progress, fault: str) -> list[Verdict]:
@@ -66,8 +68,8 @@ def failed_verdicts(schedule: Schedule, progress: Progress, fault: str) -> list[
     ]
 
 
-def _read_one_by_one(runtime: Runtime, schedule: Schedule, progress: Progress, now: float) -> Findings:
-    found = Findings(progress)
+def _read_one_by_one(runtime: Runtime, schedule: Schedule, progress: Progress, now: float) -> GuardResults:
+    found = GuardResults(progress)
     for guard in schedule.guards:
         alone = read_guards(runtime, schedule.model_copy(update={"guards": (guard,)}), found.progress, now)
         found.progress = replace(

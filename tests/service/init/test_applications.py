@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from rollout_worker.service.dry_runs.init.cohort_advice import cohort_advice
-from tests.service.dry_runs.init.applications import FLAG, LIBRARIES, Shop
+from rollout_worker.service.init.cohort_advice import cohort_advice
+from tests.service.init.applications import FLAG, LIBRARIES, Shop
 from tests.support import processes
 from tests.support.prometheus import Prometheus
 from tests.support.servers import free_port, wait_for
@@ -79,7 +79,7 @@ def test_the_printed_lines_add_cohorts_that_init_finds_and_run_uses(rollout, ser
 @pytest.mark.parametrize("name", LIBRARIES)
 def test_the_printed_lines_are_the_manuals(name):
     code = re.sub(r"\A(#.*\n)+", "", lines_for(name, "checkout-v2"))
-    assert f"```python\n{code}```" in (Path(__file__).parents[4] / "docs" / "cohorts.md").read_text()
+    assert f"```python\n{code}```" in (Path(__file__).parents[3] / "docs" / "cohorts.md").read_text()
 
 
 def lines_for(name, flag):

@@ -1,4 +1,4 @@
-"""Brings a store to a rollout's intent, and says so only after reading it back."""
+"""Writes the percentage that a rollout wants to its store, and confirms it only after reading it back."""
 
 import logging
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from rollout_worker.engine.progress import Decision, Event, Progress, State
 from rollout_worker.errors import BadInput, Failure
 from rollout_worker.phrases import command
 from rollout_worker.schedule.model import BUILTIN
-from rollout_worker.service.checks.record import log_events, record
+from rollout_worker.service.commit import log_events, record
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.stores.optional import switch_off_instead
 from rollout_worker.stores.protocol import FlagState, Store, StoreError, Unrampable, WriteRefused

@@ -10,9 +10,9 @@ from rollout_worker.engine import recovery, transitions
 from rollout_worker.engine.progress import Decision, Recovery, State
 from rollout_worker.engine.readings import add_readings
 from rollout_worker.schedule.model import BUILTIN
-from rollout_worker.service.checks import reconcile
+from rollout_worker.service import store_sync
 from rollout_worker.service.checks.measure import measurements_of
-from rollout_worker.service.checks.record import record
+from rollout_worker.service.commit import record
 from rollout_worker.service.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def follow_rollback(runtime: Runtime, rollout: Rollout, now: float, *, clock_jum
         if saved := record(change, rollout, decision):
             measurements.add(change.connection, rollout.id, measured)
     if saved and saved.progress.state == State.ROLLING_BACK:
-        reconcile.send_rollback(runtime, saved)
+        store_sync.send_rollback(runtime, saved)
 
 
 def _undo_late_write(runtime: Runtime, rollout: Rollout, now: float) -> Decision | None:
@@ -52,8 +52,8 @@ def _undo_late_write(runtime: Runtime, rollout: Rollout, now: float) -> Decision
     if schedule.store == BUILTIN:
         return None
     try:
-        found = reconcile.read_store(runtime, rollout).exposed
-    except reconcile.STORE_TROUBLE:
+        found = store_sync.read_store(runtime, rollout).exposed
+    except store_sync.STORE_TROUBLE:
         return None
     if found == progress.switched_off_at:
         reason = f"the flag was switched on again at {found}% after its rollback"
@@ -81,7 +81,7 @@ def _watch_service(
             rollout, seen, points, failed = _read(runtime, rollout, seen, seen.read_at + interval)
         except Exception as error:
             log.exception("%s: reading the service after its rollback failed", rollout.flag)
-            return rollout, recovery.give_up(progress, seen, reconcile.describe_fault(error)), measured
+            return rollout, recovery.give_up(progress, seen, store_sync.describe_fault(error)), measured
         measured += points
         decision = recovery.conclude(schedule, progress, rollout.verdicts, seen)
         if failed:  # a Prometheus that hangs must not keep the next look at the store waiting

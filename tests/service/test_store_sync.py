@@ -7,9 +7,9 @@ import pytest
 
 from rollout_worker.engine import transitions
 from rollout_worker.engine.progress import Decision, State
-from rollout_worker.service.checks import reconcile
-from rollout_worker.service.checks.record import record
+from rollout_worker.service import store_sync
 from rollout_worker.service.commands import controls
+from rollout_worker.service.commit import record
 from rollout_worker.stores import StoreError
 from tests.stateful.surroundings import OutsideFlag
 from tests.support.world import FLAG
@@ -53,21 +53,21 @@ def move(world, state, percent, confirmed, **schedule):
 
 def test_a_step_that_the_store_accepts_and_forgets_is_not_confirmed(world):
     world.store.mood = "forgetful"
-    reconcile.send_step(world.runtime, world.stepping)
+    store_sync.send_step(world.runtime, world.stepping)
     assert (world.where(), "it still has 5%" in world.status()["waiting_for"]) == (("running", 5), True)
 
 
 def test_a_step_is_not_confirmed_over_an_edit_that_came_with_it(world):
     world.store.meanwhile = lambda: world.store.reshuffle(world.runtime)
-    reconcile.send_step(world.runtime, world.stepping)
+    store_sync.send_step(world.runtime, world.stepping)
     assert (world.where(), "salt went from 0 to 1" in world.status()["waiting_for"]) == (("running", 5), True)
 
 
 def test_a_step_sent_twice_starts_its_hold_once(world):
-    reconcile.send_step(world.runtime, world.stepping)
+    store_sync.send_step(world.runtime, world.stepping)
     first = world.rollout().progress.hold_from
     world.now += 60
-    reconcile.send_step(world.runtime, world.stepping)
+    store_sync.send_step(world.runtime, world.stepping)
     assert (world.where(), world.rollout().progress.hold_from) == (("running", 25), first)
 
 
@@ -75,7 +75,7 @@ def test_a_step_sent_twice_starts_its_hold_once(world):
 def test_a_step_that_a_rollback_has_overtaken_is_not_sent_and_confirms_nothing(world, mood):
     overtaking = move(world, State.ROLLING_BACK, 0, 5)
     world.store.mood = mood
-    reconcile.send_step(world.runtime, world.stepping)
+    store_sync.send_step(world.runtime, world.stepping)
     assert (world.store.writes, world.rollout().version) == ([], overtaking.version)
 
 
@@ -93,13 +93,13 @@ def test_a_step_that_a_rollback_has_overtaken_is_not_sent_and_confirms_nothing(w
 )
 def test_a_late_write_is_taken_back_to_what_the_newer_intent_has_confirmed(world, newer, mood, writes):
     world.store.meanwhile, world.store.mood = lambda: move(world, *newer), mood
-    reconcile.send_step(world.runtime, world.stepping)
+    store_sync.send_step(world.runtime, world.stepping)
     assert world.store.writes == writes
 
 
 def test_a_late_write_is_not_corrected_with_the_percentage_of_another_group(world):
     world.store.meanwhile = lambda: move(world, State.RUNNING, 100, 100, group="pro")
-    reconcile.send_step(world.runtime, world.stepping)
+    store_sync.send_step(world.runtime, world.stepping)
     assert world.store.writes == [25]
 
 
@@ -116,7 +116,7 @@ def test_a_first_failure_switches_nothing_off_however_old_the_rollback(world):
         )
         rolling_back = record(change, world.stepping, wanted)
     world.now, world.store.mood = world.now + 600, "forgetful"
-    assert isinstance(reconcile.send_rollback(world.runtime, rolling_back), StoreError)
+    assert isinstance(store_sync.send_rollback(world.runtime, rolling_back), StoreError)
     assert not world.store.off
 
 

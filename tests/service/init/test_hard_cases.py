@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from rollout_worker.schedule.promql import split_selector
-from tests.service.dry_runs.init.hard_cases import (
+from tests.service.init.hard_cases import (
     COUNTER,
     HISTOGRAM,
     HOSTILE,
@@ -15,7 +15,7 @@ from tests.service.dry_runs.init.hard_cases import (
     plain,
     written,
 )
-from tests.service.dry_runs.init.made_up import MadeUp
+from tests.service.init.made_up import MadeUp
 
 
 @pytest.fixture(scope="module")

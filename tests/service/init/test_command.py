@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.service.dry_runs.init.hard_cases import (
+from tests.service.init.hard_cases import (
     COUNTER,
     hard_cases_server,
     written,

@@ -25,8 +25,8 @@ from rollout_worker.metrics.sources.prometheus.discovery.narrowing import Narrow
 from rollout_worker.metrics.sources.prometheus.source import PrometheusSource
 from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE, Schedule
 from rollout_worker.schedule.promql import join_matchers
-from rollout_worker.service.dry_runs.init.cohort_advice import CohortAdvice, cohort_advice, with_cause
-from rollout_worker.service.dry_runs.init.draft import (
+from rollout_worker.service.init.cohort_advice import CohortAdvice, cohort_advice, with_cause
+from rollout_worker.service.init.draft import (
     HOLDBACK,
     Draft,
     Entry,
@@ -34,8 +34,8 @@ from rollout_worker.service.dry_runs.init.draft import (
     write_seconds,
     write_share,
 )
-from rollout_worker.service.dry_runs.init.limits import Limit, error_limit, latency_limit
-from rollout_worker.service.dry_runs.init.trial import Trial, affordable_seconds, try_limits
+from rollout_worker.service.init.limits import Limit, error_limit, latency_limit
+from rollout_worker.service.init.trial import Trial, affordable_seconds, try_limits
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.units import say_duration, say_time
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.service.dry_runs.init.made_up import HEALTHY, MadeUp
-from tests.service.dry_runs.init.stacks import STACKS
+from tests.service.init.made_up import HEALTHY, MadeUp
+from tests.service.init.stacks import STACKS
 from tests.support.prometheus import Prometheus
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from rollout_worker.schedule.load import load_schedule
-from tests.service.dry_runs.init.made_up import FAILING, HEALTHY, SLOW, MadeUp
-from tests.service.dry_runs.init.stacks import STACKS
+from tests.service.init.made_up import FAILING, HEALTHY, SLOW, MadeUp
+from tests.service.init.stacks import STACKS
 from tests.support.prometheus import Prometheus
 
 INCIDENTS = {"healthy": HEALTHY, "failing": FAILING, "slow": SLOW}
