@@ -22,7 +22,7 @@ def main() -> None:
 def _run() -> int:
     gc.disable()  # what imports make lives for ever, so looking through it only slows the start
     from rollout_worker.cli.app import BRIEF_COMMANDS, app
-    from rollout_worker.cli.output import complain
+    from rollout_worker.cli.terminal.output import print_error
 
     if not BRIEF_COMMANDS.intersection(sys.argv[1:2]):
         gc.freeze()
@@ -35,7 +35,7 @@ def _run() -> int:
     except SystemExit as ended:
         return int(ended.code or 0)
     except Failure as error:
-        complain(str(error))
+        print_error(str(error))
         return 2 if isinstance(error, BadInput) else 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -15,13 +15,13 @@ _PANELS = {
         "run": "ramp",
         "start": "ramp",
         "status": "status",
-        "audit": "audit",
+        "audit": "status",
         "demo": "processes",
         "flags": "flags",
     },
     "Before you start": {
         "validate": "schedules",
-        "check": "check",
+        "check": "ramp",
         "backtest": "backtest",
         "schema": "schedules",
     },
@@ -39,7 +39,7 @@ BRIEF_COMMANDS = frozenset({*_PANELS["On call"], "status", "health"}) - {"retry"
 class _LazyCommands(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         panel, module_name = _COMMANDS[name]
-        module, holder = import_module(f"rollout_worker.cli.{module_name}"), typer.Typer()
+        module, holder = import_module(f"rollout_worker.cli.commands.{module_name}"), typer.Typer()
         if name == "flags":
             holder.add_typer(module.app, name=name, rich_help_panel=panel)
         else:

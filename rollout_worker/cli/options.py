@@ -1,20 +1,17 @@
 """What several commands take."""
 
-import getpass
 from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rollout_worker.cli.output import warn
+from rollout_worker.cli.terminal.output import warn
 from rollout_worker.errors import BadInput
-from rollout_worker.settings import load_settings
 from rollout_worker.units import parse_percent
 
 if TYPE_CHECKING:
     from rollout_worker.schedule.model import Schedule
-    from rollout_worker.service.runtime import Runtime
 
 #: The exit status of a rollout that was rolled back.
 ROLLED_BACK = 3
@@ -32,29 +29,14 @@ ScheduleFile = Annotated[
 ]
 
 
-def open_runtime() -> "Runtime":
-    """Open this process's own connections. A command that can also use a server calls `open_backend`."""
-    from rollout_worker.service.runtime import Runtime
-
-    return Runtime(load_settings())
-
-
-def actor(runtime: "Runtime") -> str:
-    """Return the name that the audit log records for this command."""
-    try:
-        return runtime.settings.actor or getpass.getuser()
-    except (KeyError, OSError):
-        return "unknown"
-
-
-def percent_in(written: str | None) -> Decimal | None:
+def read_percent(written: str | None) -> Decimal | None:
     try:
         return None if written is None else parse_percent(written)
     except ValueError as error:
         raise BadInput(str(error)) from None
 
 
-def schedule_in(path: Path, store: str | None = None) -> "Schedule":
+def read_schedule(path: Path, store: str | None = None) -> "Schedule":
     """Load a schedule file and print its warnings. With `store`, refuse one for another store."""
     from rollout_worker.schedule.load import load_schedule
 

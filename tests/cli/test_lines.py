@@ -10,10 +10,10 @@ import time
 
 import pytest
 
-from rollout_worker.cli.follow import follow
-from rollout_worker.cli.lines import entry_lines, listing_lines, status_lines
-from rollout_worker.cli.local import Local
-from rollout_worker.cli.output import UNLIMITED_WIDTH, note
+from rollout_worker.cli.backends.local import Local
+from rollout_worker.cli.terminal.follow import follow
+from rollout_worker.cli.terminal.lines import entry_lines, listing_lines, status_lines
+from rollout_worker.cli.terminal.output import UNLIMITED_WIDTH, note
 from rollout_worker.errors import Failure
 from rollout_worker.service.commands import controls
 from tests.support.service import errors_guard, steps
@@ -44,7 +44,7 @@ class Ticking(threading.Event):
 @pytest.fixture(autouse=True)
 def time_for_the_worker_to_start(monkeypatch):
     """The grace is in real seconds, which a slow machine can use up before the world's first tick."""
-    monkeypatch.setattr("rollout_worker.cli.follow._GRACE_SECONDS", float("inf"))
+    monkeypatch.setattr("rollout_worker.cli.terminal.follow._GRACE_SECONDS", float("inf"))
 
 
 def piped(world, each_tick=lambda ticks: None, source=None):

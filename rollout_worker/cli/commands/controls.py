@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from rollout_worker.cli.backend import Backend, Document, open_backend
-from rollout_worker.cli.lines import account_lines
-from rollout_worker.cli.options import AnyFlag, FlagName, Json, Reason, percent_in
-from rollout_worker.cli.output import answer, complain, note, warn
+from rollout_worker.cli.backends import open_backend
+from rollout_worker.cli.backends.protocol import Backend, Document
+from rollout_worker.cli.options import AnyFlag, FlagName, Json, Reason, read_percent
+from rollout_worker.cli.terminal.lines import account_lines
+from rollout_worker.cli.terminal.output import note, print_error, print_result, warn
 from rollout_worker.errors import BadInput, Failure, NotFound
 from rollout_worker.phrases import as_words, command, name_of
 
@@ -45,7 +46,7 @@ def rollback(
             raise NotFound(f"{error}\nTo switch the built-in flag off:\n    {kill}") from None
         lines = [line for each in statuses for line in account_lines(each)]
         nothing = f"No rollout is live{' there' if stores else ''}."
-        answer(as_json, statuses if many else statuses[0], lines or [nothing])
+        print_result(as_json, statuses if many else statuses[0], lines or [nothing])
         warn(*(f"{name_of(each)}: {each['trouble']}" for each in statuses if each["trouble"]))
         if left_alone:
             warn(f"{left_alone} more rollout(s) were NOT rolled back: they are outside this token's limits")
@@ -80,7 +81,7 @@ def promote(
     as_json: Json = False,
 ) -> None:
     """End the hold now, without waiting for evidence. At the last step, this completes the rollout."""
-    _control("promote", flag, stores, reason, as_json, percent_in(to), force)
+    _control("promote", flag, stores, reason, as_json, read_percent(to), force)
 
 
 def retry(
@@ -93,7 +94,7 @@ def retry(
     as_json: Json = False,
 ) -> None:
     """Ramp again, with the schedule of the last attempt."""
-    _control("retry", flag, stores, reason, as_json, percent_in(first))
+    _control("retry", flag, stores, reason, as_json, read_percent(first))
 
 
 def abandon(flag: FlagName, stores: Stores = None, reason: Reason = "", as_json: Json = False) -> None:
@@ -136,18 +137,18 @@ def _control(
             try:
                 statuses.append(backend.control(action, flag, store, reason, percent=percent, force=force))
             except Failure as error:
-                complain(str(error))
+                print_error(str(error))
                 exit_status = max(exit_status, 2 if isinstance(error, BadInput) else 1)
     if statuses:
         lines = [line for each in statuses for line in account_lines({**each, "warning": None})]
-        answer(as_json, statuses if len(stores or ()) > 1 else statuses[0], lines)
+        print_result(as_json, statuses if len(stores or ()) > 1 else statuses[0], lines)
     for each in statuses:
         warn(*each.get("warnings", []), *filter(None, [each["warning"]]))
         if not each["changed"]:
             where = f"at {each['wanted_percent']}%" if action == "promote" else as_words(each["state"])
             note(f"Nothing changed: {name_of(each)} is {where} already.")
         if action == "promote" and each["percent"] != each["wanted_percent"]:
-            complain(f"{name_of(each)}: the store has not confirmed {each['wanted_percent']}%")
+            print_error(f"{name_of(each)}: the store has not confirmed {each['wanted_percent']}%")
             exit_status = max(exit_status, 1)
     raise typer.Exit(exit_status)
 
@@ -155,4 +156,4 @@ def _control(
 def _set_freeze(frozen: bool, line: str, reason: str, as_json: bool) -> None:
     with open_backend() as backend:
         result = backend.set_freeze(frozen, reason)
-    answer(as_json, result, [line if result["changed"] else f"{line} (It was so already.)"])
+    print_result(as_json, result, [line if result["changed"] else f"{line} (It was so already.)"])

@@ -3,14 +3,14 @@
 What only some commands need is imported by their methods, so that a rollback starts quickly.
 """
 
+import getpass
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from decimal import Decimal
 from typing import Any
 
-from rollout_worker.cli.backend import AuditFilter, Backend, Document
-from rollout_worker.cli.options import actor
-from rollout_worker.cli.output import warn
+from rollout_worker.cli.backends.protocol import AuditFilter, Backend, Document
+from rollout_worker.cli.terminal.output import warn
 from rollout_worker.db import audit
 from rollout_worker.errors import Failure
 from rollout_worker.evaluator.flag import Flag
@@ -26,7 +26,7 @@ from rollout_worker.service.views.export import as_text
 class Local(Backend):
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
-        self._actor = Actor(actor(runtime))
+        self._actor = Actor(_actor_name(runtime))
 
     def start(self, schedule: Schedule, *, retry: bool, replace: bool, dry_run: bool = False) -> Document:
         return operations.start(
@@ -105,15 +105,23 @@ class Local(Backend):
         start_logging(self.runtime.settings.log_format or "text", "warning")
 
     def working_if_needed(self, resume_with: str) -> AbstractContextManager[Callable[[], None]]:
-        from rollout_worker.cli.own_worker import working_if_needed
+        from rollout_worker.cli.backends.own_worker import working_if_needed
 
         return working_if_needed(self.runtime, resume_with)
 
     def send_notifications(self) -> None:
         try:
             if self.runtime.settings.notifiers and not status.fleet(self.runtime).workers:
-                from rollout_worker.cli.processes import send_notifications
+                from rollout_worker.cli.backends.own_worker import send_notifications
 
                 send_notifications(self.runtime)
         except Failure as error:
             warn(f"no notification was sent: {error}")
+
+
+def _actor_name(runtime: Runtime) -> str:
+    """Return the name that the audit log records for this command."""
+    try:
+        return runtime.settings.actor or getpass.getuser()
+    except (KeyError, OSError):
+        return "unknown"

@@ -95,7 +95,7 @@ class Connection:
         status = response.status_code
         if _SERVER_HEADER not in response.headers:
             if status >= 500:
-                trouble = _with_doubt(f"is not available: HTTP {status}", response.request.method)
+                trouble = _may_have_been_done(f"is not available: HTTP {status}", response.request.method)
                 raise Failure(f"the server at {self._url} {trouble}")
             cause = (
                 "a redirect, such as to https or a login page" if response.is_redirect else f"HTTP {status}"
@@ -151,9 +151,9 @@ def _describe(error: requests.RequestException, method: str) -> str:
             return f"could not be reached: {getattr(cause.__cause__, 'strerror', None) or 'no connection'}"
         cause = cause.__cause__ or cause.__context__
     what = "did not answer in time" if isinstance(error, requests.Timeout) else "broke off its answer"
-    return _with_doubt(what, method)
+    return _may_have_been_done(what, method)
 
 
-def _with_doubt(what: str, method: str | None) -> str:
+def _may_have_been_done(what: str, method: str | None) -> str:
     """Add that a request which changes something may have been carried out, though its answer was lost."""
     return f"{what}. It may have done what was asked: see `rollout status`" if method == "POST" else what

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from rollout_worker.cli.output import columns, width_of, wrapped
+from rollout_worker.cli.terminal.output import columns, width_of, wrapped
 from rollout_worker.phrases import (
     as_words,
     has_current_verdicts,

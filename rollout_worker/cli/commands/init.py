@@ -11,9 +11,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rollout_worker.cli.backend import open_backend
-from rollout_worker.cli.options import Json, open_runtime
-from rollout_worker.cli.output import answer, columns, complain, note, say, warn
+from rollout_worker.cli.backends import open_backend, open_runtime
+from rollout_worker.cli.options import Json
+from rollout_worker.cli.terminal.output import columns, note, print_error, print_result, say, warn
 from rollout_worker.errors import BadInput
 from rollout_worker.metrics.sources.prometheus.discovery.discover import Candidate, CannotTell, list_services
 from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE
@@ -75,7 +75,7 @@ def init(
     with open_runtime() as runtime:
         if flag is None:
             services = _services(runtime, source, "")
-            answer(as_json, {"candidates": list(map(asdict, services))}, _table(services))
+            print_result(as_json, {"candidates": list(map(asdict, services))}, _table(services))
             return
         request = read_request(flag, match or [], requests, errors, histogram, together)
         if output and match:
@@ -86,9 +86,9 @@ def init(
                 raise CannotTell("say which service to guard, with --match", _services(runtime, source, flag))
             proposal = propose(runtime, request, preset, store, source)
         except CannotTell as doubt:
-            complain(str(doubt))
+            print_error(str(doubt))
             document = {"ok": False, "error": str(doubt), "candidates": list(map(asdict, doubt.candidates))}
-            answer(as_json, document, _table(doubt.candidates))
+            print_result(as_json, document, _table(doubt.candidates))
             raise typer.Exit(2) from None
     with open_backend() as backend:
         check = backend.check(proposal.schedule)
@@ -96,7 +96,7 @@ def init(
         write_schedule(output, proposal.text, force)
     if as_json:
         written = {"ok": check["ok"], "flag": flag, "file": output and str(output)}
-        answer(True, {**written, **proposal.document(), "check": check}, [])
+        print_result(True, {**written, **proposal.document(), "check": check}, [])
     elif output:
         say(*_summary(proposal))
     else:
@@ -140,7 +140,7 @@ def _report_findings(proposal: Proposal, check: dict[str, Any]) -> None:
     for finding in check["findings"]:
         message = f"{finding['subject']}: {finding['message']}"
         if finding["level"] == "error":
-            complain(message)
+            print_error(message)
         elif finding["level"] == "warning" and finding["subject"] != "cohorts":  # init has said that already
             warn(message)
 

@@ -10,10 +10,10 @@ from typing import Annotated, Any
 import typer
 from ruamel.yaml import YAML
 
-from rollout_worker.cli import backend as backends
-from rollout_worker.cli.backend import Document
-from rollout_worker.cli.options import FlagName, Json, Reason, percent_in
-from rollout_worker.cli.output import answer, columns, warn
+from rollout_worker.cli import backends
+from rollout_worker.cli.backends.protocol import Document
+from rollout_worker.cli.options import FlagName, Json, Reason, read_percent
+from rollout_worker.cli.terminal.output import columns, print_result, warn
 from rollout_worker.errors import BadInput, Failure
 from rollout_worker.service.commands.flag_file import load_flags
 
@@ -35,7 +35,7 @@ def list_flags(as_json: Json = False) -> None:
         )
         for flag in flags
     ]
-    answer(as_json, flags, columns(rows) or ["No flags yet."])
+    print_result(as_json, flags, columns(rows) or ["No flags yet."])
 
 
 @app.command()
@@ -44,7 +44,7 @@ def show(flag: FlagName, as_json: Json = False) -> None:
     with open_backend() as backend:
         document, text, yaml = backend.flag(flag), io.StringIO(), YAML()
     yaml.dump(document, text)
-    answer(as_json, document, text.getvalue().splitlines())
+    print_result(as_json, document, text.getvalue().splitlines())
 
 
 @app.command()
@@ -61,7 +61,7 @@ def apply(
         edits = backend.apply_flags(flags, reason, dry_run=dry_run)
     suffix = " (dry run)" if dry_run else ""
     lines = [line for edit in edits for line in (_headline(edit) + suffix, f"  in: {edit['who_is_in']}")]
-    answer(as_json, edits, lines)
+    print_result(as_json, edits, lines)
     _warn_of(edits)
 
 
@@ -79,7 +79,7 @@ def set_flag(
     written = [each for each in (value, percent) if each is not None]
     if len(written) > 1 or not (written or (enabled is not None and group is None)):
         raise BadInput("give one percentage, or --on or --off for the whole flag")
-    wanted = percent_in(written[0] if written else None)
+    wanted = read_percent(written[0] if written else None)
     _edit("set", flag, reason, as_json, percent=wanted, group=group, enabled=enabled)
 
 
@@ -120,7 +120,7 @@ def evaluate_flag(
     headline = (
         f"{flag} is {json.dumps(result['value'])}{variant} ({result['reason']}; cohort {result['cohort']})"
     )
-    answer(as_json, result, [headline, *(f"  {step['says']}" for step in result["trace"])])
+    print_result(as_json, result, [headline, *(f"  {step['says']}" for step in result["trace"])])
 
 
 @app.command()
@@ -137,13 +137,13 @@ def publish(
     """Send every flag to applications anew. Needed only after restoring a backup, or with --move."""
     with open_backend() as backend:
         result = backend.publish_flags(move)
-    answer(as_json, result, [f"Published {result['published']} flag(s)."])
+    print_result(as_json, result, [f"Published {result['published']} flag(s)."])
 
 
 def _edit(action: str, flag: str, reason: str, as_json: bool, **setting: Any) -> None:
     with open_backend() as backend:
         edit = backend.edit_flag(action, flag, reason, **setting)
-    answer(as_json, edit, [_headline(edit)])
+    print_result(as_json, edit, [_headline(edit)])
     _warn_of([edit])
     if edit["failed"]:
         raise Failure(

@@ -3,7 +3,7 @@
 import sys
 from collections import defaultdict
 
-from rollout_worker.cli.output import columns, width_of
+from rollout_worker.cli.terminal.output import columns, width_of
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.service.dry_runs.backtest import Backtest
 from rollout_worker.units import say_duration, say_time, say_value

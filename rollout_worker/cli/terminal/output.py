@@ -50,12 +50,12 @@ def warn(*warnings: str) -> None:
     note(*(f"warning: {warning}" for warning in warnings))
 
 
-def complain(message: str) -> None:
+def print_error(message: str) -> None:
     """Print an error. A line that is indented is a command, which stays ready to paste."""
     note(*(line if line.startswith("    rollout ") else f"error: {line}" for line in message.split("\n")))
 
 
-def answer(as_json: bool, document: Any, lines: Sequence[str]) -> None:
+def print_result(as_json: bool, document: Any, lines: Sequence[str]) -> None:
     """Print a command's result: the document with --json, and otherwise the lines."""
     if as_json:
         print(json.dumps(document, indent=2), flush=True)
@@ -72,10 +72,10 @@ def columns(rows: Sequence[Sequence[str]]) -> list[str]:
 def _write(stream: TextIO, lines: Sequence[str]) -> None:
     width = width_of(stream)
     for line in map(printable, lines):
-        print("\n".join(_fitted(line, width)), file=stream, flush=True)
+        print("\n".join(_broken_to_fit(line, width)), file=stream, flush=True)
 
 
-def _fitted(line: str, width: int) -> list[str]:
+def _broken_to_fit(line: str, width: int) -> list[str]:
     """Break a line that is too long for the terminal.
 
     What may be copied stays whole: code, which is indented by four spaces, and a command at the line's end.

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import typer
 
-from rollout_worker.cli.backend import Document, open_backend
-from rollout_worker.cli.options import schedule_in
-from rollout_worker.cli.output import answer, complain, say, warn
+from rollout_worker.cli.backends import open_backend
+from rollout_worker.cli.backends.protocol import Document
+from rollout_worker.cli.options import read_schedule
+from rollout_worker.cli.terminal.output import print_error, print_result, say, warn
 from rollout_worker.errors import BadInput, Failure
 from rollout_worker.phrases import name_of
 from rollout_worker.schedule.model import Schedule
@@ -40,8 +41,8 @@ def start_many(
                 say(f"{path}: {name_of(result)}: {say_outcome(result)}")
             warn(*(f"{path}: {warning}" for warning in result["warnings"]))
             for line in result.get("errors", []):
-                complain(f"{path}: {line}")
-    answer(as_json, results, [])
+                print_error(f"{path}: {line}")
+    print_result(as_json, results, [])
     warn(*dict.fromkeys(each["warning"] for each in results if each.get("warning")))
     raise typer.Exit(max(_EXIT_STATUS.get(each["outcome"], 0) for each in results))
 
@@ -61,7 +62,7 @@ def _load_all(files: Sequence[Path]) -> dict[Path, Schedule]:
     mistakes = []
     for path in files:
         try:
-            schedule = schedule_in(path)
+            schedule = read_schedule(path)
         except BadInput as error:
             mistakes.append(str(error))
             continue

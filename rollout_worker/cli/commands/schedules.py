@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from rollout_worker.cli.options import Json
-from rollout_worker.cli.output import answer, complain, say, warn
+from rollout_worker.cli.terminal.output import print_error, print_result, say, warn
 from rollout_worker.errors import BadInput
 from rollout_worker.schedule.load import json_schema, load_schedule
 from rollout_worker.service.commands.flag_file import holds_flags, load_flags
@@ -20,29 +20,29 @@ def validate(
     results = []
     for path in files:
         try:
-            gist, read = _read(path)
+            gist, read = _describe(path)
             results.append({"file": str(path), "ok": True, "errors": [], **read})
             if not as_json:
                 say(f"{path}: ok: {gist}")
         except BadInput as error:
             results.append({"file": str(path), "ok": False, "errors": str(error).split("\n"), "warnings": []})
-            complain(str(error))
-    answer(as_json, results, [])
+            print_error(str(error))
+    print_result(as_json, results, [])
     if not all(result["ok"] for result in results):
         raise typer.Exit(2)
 
 
 def schema(_: Annotated[bool, typer.Option("--json", hidden=True)] = False) -> None:
     """Print the schedule's JSON Schema, for editors."""
-    answer(True, json_schema(), [])
+    print_result(True, json_schema(), [])
 
 
-def _read(path: Path) -> tuple[str, dict[str, Any]]:
+def _describe(path: Path) -> tuple[str, dict[str, Any]]:
     """Return what a file says, as one line and as a document."""
-    return _read_flags(path) if holds_flags(path) else _read_schedule(path)
+    return _describe_flags(path) if holds_flags(path) else _describe_schedule(path)
 
 
-def _read_flags(path: Path) -> tuple[str, dict[str, Any]]:
+def _describe_flags(path: Path) -> tuple[str, dict[str, Any]]:
     flags, warnings = load_flags(path)
     for flag in flags:
         warnings += [
@@ -54,7 +54,7 @@ def _read_flags(path: Path) -> tuple[str, dict[str, Any]]:
     return gist, {"flags": [flag.document() for flag in flags], "who_is_in": who_is_in, "warnings": warnings}
 
 
-def _read_schedule(path: Path) -> tuple[str, dict[str, Any]]:
+def _describe_schedule(path: Path) -> tuple[str, dict[str, Any]]:
     schedule, warnings = load_schedule(path)
     warn(*warnings)
     steps = ", ".join(f"{step.percent}% for {say_duration(step.hold)}" for step in schedule.ramp)

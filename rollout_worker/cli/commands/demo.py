@@ -3,10 +3,10 @@
 import threading
 from typing import Any
 
-from rollout_worker.cli.follow import follow
-from rollout_worker.cli.local import Local
-from rollout_worker.cli.options import open_runtime
-from rollout_worker.cli.output import say
+from rollout_worker.cli.backends import open_runtime
+from rollout_worker.cli.backends.local import Local
+from rollout_worker.cli.terminal.follow import follow
+from rollout_worker.cli.terminal.output import say
 from rollout_worker.db import audit
 from rollout_worker.demo.stage import EXPECTED, SCHEDULES, staged
 from rollout_worker.demo.traffic import Traffic

@@ -1,4 +1,4 @@
-"""`rollout run` and `rollout start`."""
+"""`rollout run`, `rollout start` and `rollout check`, which hand a schedule to a backend."""
 
 import contextlib
 import shlex
@@ -8,14 +8,16 @@ from typing import Annotated
 
 import typer
 
-from rollout_worker.cli.backend import Document, open_backend
-from rollout_worker.cli.lines import status_lines
-from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, ScheduleStore, schedule_in
-from rollout_worker.cli.output import answer, note, warn
-from rollout_worker.cli.signals import stop_signal
-from rollout_worker.cli.start_many import say_outcome, start_many
+from rollout_worker.cli.backends import open_backend
+from rollout_worker.cli.backends.protocol import Document
+from rollout_worker.cli.commands.start_many import say_outcome, start_many
+from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, ScheduleStore, read_schedule
+from rollout_worker.cli.terminal.lines import status_lines
+from rollout_worker.cli.terminal.output import columns, note, print_result, warn
+from rollout_worker.cli.terminal.signals import stop_signal
 from rollout_worker.engine.progress import State
 from rollout_worker.phrases import name_of
+from rollout_worker.units import say_duration
 
 Retry = Annotated[bool, typer.Option("--retry", help="Ramp again after a rollback or a completed rollout.")]
 Replace = Annotated[
@@ -31,9 +33,9 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Start a rollout, or re-attach to it, and follow it. Exit 3 if it is rolled back."""
-    from rollout_worker.cli.follow import follow
+    from rollout_worker.cli.terminal.follow import follow
 
-    schedule = schedule_in(file, store)
+    schedule = read_schedule(file, store)
     with open_backend() as backend, stop_signal() as stop:
         backend.prepare_to_work()
         started = backend.start(schedule, retry=retry, replace=replace)
@@ -47,7 +49,7 @@ def run(
                 backend, [schedule.flag], stop, assert_alive, sys.stderr if as_json else None, schedule.store
             )
         final = backend.status(schedule.flag, schedule.store)
-    answer(as_json, final, [])
+    print_result(as_json, final, [])
     recovery = final["account"]["recovery"]
     if recovery and recovery != shown["account"]["recovery"]:  # our own worker has left since
         note(recovery)
@@ -74,13 +76,13 @@ def start(
     if len(files) > 1:
         start_many(files, store, retry=retry, replace=replace, dry_run=dry_run, as_json=as_json)
         return
-    schedule = schedule_in(files[0], store)
+    schedule = read_schedule(files[0], store)
     with open_backend() as backend:
         result = backend.start(schedule, retry=retry, replace=replace, dry_run=dry_run)
     if dry_run and result["changed"]:
-        answer(as_json, result, [f"{name_of(result)}: {say_outcome(result)}"])
+        print_result(as_json, result, [f"{name_of(result)}: {say_outcome(result)}"])
     else:
-        answer(as_json, result, status_lines({**result, "warning": None}))
+        print_result(as_json, result, status_lines({**result, "warning": None}))
     warn(*result["warnings"], *filter(None, [result.get("warning")]))
     if not result["changed"]:
         note(_say_unchanged(result))
@@ -93,3 +95,25 @@ def _is_live(status: Document) -> bool:
 def _say_unchanged(status: Document) -> str:
     again = "" if _is_live(status) else " To ramp it again, add --retry."
     return f"Nothing changed: {name_of(status)} is {status['state']} under this schedule already.{again}"
+
+
+def check(file: ScheduleFile, store: ScheduleStore = None, as_json: Json = False) -> None:
+    """Try a schedule against the live metrics and the flag. Changes nothing. Exit 1 if it would not work."""
+    schedule = read_schedule(file, store)
+    with open_backend() as backend:
+        result = backend.check(schedule)
+    rows = [("step", "hold", "requests/s", "expected")] + [
+        (
+            f"{step['percent']}%",
+            say_duration(step["hold_seconds"]),
+            "-" if step["requests_per_second"] is None else f"{step['requests_per_second']:,.2f}",
+            "unknown: no traffic"
+            if step["expected_seconds"] is None
+            else say_duration(step["expected_seconds"]),
+        )
+        for step in result["steps"]
+    ]
+    findings = [(each["level"], each["subject"], each["message"]) for each in result["findings"]]
+    print_result(as_json, result, [*columns(findings), "", *columns(rows)])
+    if not result["ok"]:
+        raise typer.Exit(1)

@@ -7,8 +7,8 @@ from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-from rollout_worker.cli.backend import AuditFilter, Backend, Document
-from rollout_worker.cli.connection import Connection, NoSuchRoute
+from rollout_worker.cli.backends.connection import Connection, NoSuchRoute
+from rollout_worker.cli.backends.protocol import AuditFilter, Backend, Document
 from rollout_worker.errors import NotFound
 
 if TYPE_CHECKING:

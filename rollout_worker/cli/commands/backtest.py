@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from rollout_worker.cli.lines import entry_lines
-from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, open_runtime, schedule_in
-from rollout_worker.cli.output import answer, warn
-from rollout_worker.cli.timeline import timeline
+from rollout_worker.cli.backends import open_runtime
+from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, read_schedule
+from rollout_worker.cli.terminal.lines import entry_lines
+from rollout_worker.cli.terminal.output import print_result, warn
+from rollout_worker.cli.terminal.timeline import timeline
 from rollout_worker.service.dry_runs import backtest as backtesting
 from rollout_worker.service.times import read_time
 from rollout_worker.units import say_duration
@@ -24,7 +25,7 @@ def backtest(
     as_json: Json = False,
 ) -> None:
     """Run the decisions over Prometheus's history, as if started at --from. Exit 3 if it rolls back."""
-    schedule = schedule_in(file)
+    schedule = read_schedule(file)
     if whole_service:
         schedule = backtesting.without_cohorts(schedule)
     with open_runtime() as runtime:
@@ -40,7 +41,7 @@ def backtest(
         coverage += (
             f". The rollout ended after {say_duration(result.end - result.start)}; the rest was not read"
         )
-    answer(as_json, document, [*events, "", *timeline(result), "", coverage, ending])
+    print_result(as_json, document, [*events, "", *timeline(result), "", coverage, ending])
     warn(*result.warnings)
     if document["state"] == "pending" and schedule.cohorts:
         warn("if the metrics had no cohort label back then, add --whole-service")

@@ -8,15 +8,13 @@ from typing import Annotated
 
 import typer
 
-from rollout_worker.cli.options import open_runtime
-from rollout_worker.cli.output import note, say, warn
-from rollout_worker.cli.signals import stop_signal
+from rollout_worker.cli.backends import open_runtime
+from rollout_worker.cli.backends.own_worker import after_worker_stops
+from rollout_worker.cli.terminal.output import say
+from rollout_worker.cli.terminal.signals import stop_signal
 from rollout_worker.errors import Failure
 from rollout_worker.logs import start_logging
-from rollout_worker.service.background.deliver import deliver_all
-from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.views.health import refuse_redis_cluster, workers_on
-from rollout_worker.service.views.status import fleet, live_flags
 
 log = logging.getLogger(__name__)
 
@@ -26,17 +24,17 @@ Port = Annotated[int | None, typer.Option(min=0, max=65535, help="Default 8321; 
 
 def up(host: Host = None, port: Port = None) -> None:
     """Worker, scheduler and web page together, until stopped."""
-    _stay_up("rollout up", work=True, listen=(host, port))
+    _run_until_stopped("rollout up", work=True, listen=(host, port))
 
 
 def worker() -> None:
     """A Celery worker with its own scheduler. Any number may run."""
-    _stay_up("rollout worker", work=True, listen=None)
+    _run_until_stopped("rollout worker", work=True, listen=None)
 
 
 def serve(host: Host = None, port: Port = None) -> None:
     """The web page and the API. Any number may run."""
-    _stay_up("rollout serve", work=False, listen=(host, port))
+    _run_until_stopped("rollout serve", work=False, listen=(host, port))
 
 
 def health() -> None:
@@ -44,38 +42,19 @@ def health() -> None:
     with open_runtime() as runtime:
         alive = workers_on(runtime, socket.gethostname())
     if not alive:
-        raise Failure("no worker on this machine has run a task of late")
+        raise Failure("no worker on this machine has run a task recently")
     say(f"workers alive on this machine: {alive}")
 
 
 def demo(keep: Annotated[bool, typer.Option("--keep", help="Keep the page up afterwards.")] = False) -> None:
     """A sample service, real traffic and a real Prometheus: one ramp completes, one rolls back."""
-    from rollout_worker.cli.demo import show_demo
+    from rollout_worker.cli.commands.demo import show_demo
 
     with stop_signal() as stop:
         show_demo(stop, keep)
 
 
-def leave(runtime: Runtime, resume_with: str) -> None:
-    """If this was the last worker, say what is left unguarded and send the waiting notifications."""
-    try:
-        if fleet(runtime).workers:
-            return
-        if flags := live_flags(runtime):
-            names = ", ".join(flags[:5]) + (f" and {len(flags) - 5} more" if len(flags) > 5 else "")
-            warn(f"UNGUARDED: nothing is watching {names} now. To resume: {resume_with}")
-        send_notifications(runtime)
-    except Failure as error:
-        warn(f"rollouts may be unguarded now ({error}). To resume: {resume_with}")
-
-
-def send_notifications(runtime: Runtime) -> None:
-    """Send the waiting notifications from this process, for when no worker is alive to do it."""
-    if runtime.settings.notifiers and (waiting := deliver_all(runtime)):
-        note(f"{waiting} notification(s) could not be sent yet: the next worker will try again.")
-
-
-def _stay_up(command: str, work: bool, listen: tuple[str | None, int | None] | None) -> None:
+def _run_until_stopped(command: str, work: bool, listen: tuple[str | None, int | None] | None) -> None:
     with open_runtime() as runtime, stop_signal() as stop, contextlib.ExitStack() as parts:
         settings, checks = runtime.settings, list[Callable[[], None]]()
         start_logging(settings.log_format, settings.log_level)
@@ -94,7 +73,7 @@ def _stay_up(command: str, work: bool, listen: tuple[str | None, int | None] | N
         if work:
             from rollout_worker.worker.node import working
 
-            parts.callback(leave, runtime, command)
+            parts.callback(after_worker_stops, runtime, command)
             checks.append(parts.enter_context(working(runtime)))
             log.info("worker started on %s", runtime.database.name)
         while not stop.wait(1):

@@ -9,8 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, Protocol, TypedDict
 
-from rollout_worker.settings import load_settings
-
 if TYPE_CHECKING:
     from rollout_worker.evaluator.flag import Flag
     from rollout_worker.schedule.model import Schedule
@@ -106,24 +104,3 @@ class Backend(Protocol):
 
     def send_notifications(self) -> None:
         """Send waiting notifications if no worker is alive to do it."""
-
-
-@contextlib.contextmanager
-def open_backend(*, prefer_database: bool = False) -> Iterator[Backend]:
-    """Open the server that the settings name, or else the database. Import only what that one needs.
-
-    With `prefer_database`, settings that name both use the database.
-    """
-    settings = load_settings()
-    if settings.server_url and not (prefer_database and settings.database_url):
-        from rollout_worker.cli.connection import Connection
-        from rollout_worker.cli.remote import Remote
-
-        with contextlib.closing(Connection(settings)) as connection:
-            yield Remote(connection)
-    else:
-        from rollout_worker.cli.local import Local
-        from rollout_worker.service.runtime import Runtime
-
-        with Runtime(settings) as runtime:
-            yield Local(runtime)

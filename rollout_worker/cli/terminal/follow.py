@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from rollout_worker.cli.lines import Document, account_lines, change_line, table_lines
-from rollout_worker.cli.output import UNLIMITED_WIDTH, printable, warn, wrapped
+from rollout_worker.cli.terminal.lines import Document, account_lines, change_line, table_lines
+from rollout_worker.cli.terminal.output import UNLIMITED_WIDTH, printable, warn, wrapped
 from rollout_worker.engine.progress import State
 from rollout_worker.errors import BadInput, Failure
 from rollout_worker.phrases import name_of, quotes_guards
@@ -29,10 +29,10 @@ _POLL_SECONDS = 0.25
 #: A worker that was started just now has this long to report before "unguarded" is shown.
 _GRACE_SECONDS = 5.0
 #: These waits begin with no audit entry.
-_SILENT_WAITS = ("the freeze", "the window", "a breach", "the store (")
+_WAITS_WITHOUT_AN_ENTRY = ("the freeze", "the window", "a breach", "the store (")
 
 
-class Source(Protocol):
+class StatusSource(Protocol):
     def status(self, flag: str, store: str | None = None) -> Document: ...
 
     def entries_after(self, flag: str, rollout: int, after: int) -> list[Document]: ...
@@ -42,32 +42,32 @@ class Changes:
     """Turns what is read of one rollout, again and again, into one line for each real change."""
 
     def __init__(self) -> None:
-        #: The id of the last entry that was told.
-        self.told_through = 0
-        self._trouble: str | None = None
+        #: The id of the last entry that was shown.
+        self.last_shown = 0
+        self._obstacle: str | None = None
 
     def lines(self, status: Document, entries: Sequence[Document]) -> list[str]:
         if entries:
-            self.told_through = entries[-1]["id"]
-        # A rollback is told once: as done, or as not confirmed.
+            self.last_shown = entries[-1]["id"]
+        # A rollback is shown once: as done, or as not confirmed.
         lines = [
             change_line({**entry, "several_stores": status.get("several_stores")})
             for entry in entries
             if entry["action"] != "rolling_back"
         ]
-        trouble, words = _trouble_of(status)
-        before, self._trouble = self._trouble, trouble
-        if trouble == before or not State(status["state"]).guarded:
+        obstacle, words = _obstacle_of(status)
+        before, self._obstacle = self._obstacle, obstacle
+        if obstacle == before or not State(status["state"]).guarded:
             return lines
-        if trouble == "over_limit" and lines and quotes_guards(entries[-1]):
+        if obstacle == "over_limit" and lines and quotes_guards(entries[-1]):
             return [*lines[:-1], f"{lines[-1]}: {status['account']['why']}"]
-        if trouble is None and lines:
+        if obstacle is None and lines:
             return lines
         return [*lines, f"{say_time(time.time())[11:19]}  {name_of(status)}  {words}"]
 
 
 def follow(
-    source: Source,
+    source: StatusSource,
     flags: Sequence[str],
     stop: threading.Event,
     assert_alive: Callable[[], None],
@@ -106,11 +106,11 @@ def follow(
 
 
 def _read(
-    source: Source, changes: dict[str, Changes], store: str | None
+    source: StatusSource, changes: dict[str, Changes], store: str | None
 ) -> tuple[list[Document], list[list[Document]]]:
     statuses = [source.status(flag, store) for flag in changes]
     return statuses, [
-        source.entries_after(each["flag"], each["rollout"], changes[each["flag"]].told_through)
+        source.entries_after(each["flag"], each["rollout"], changes[each["flag"]].last_shown)
         for each in statuses
     ]
 
@@ -121,7 +121,7 @@ def _without_warning(status: Document) -> Document:
     return {**status, "warning": None, "account": {**status["account"], "next": None}}
 
 
-def _trouble_of(status: Document) -> tuple[str | None, str]:
+def _obstacle_of(status: Document) -> tuple[str | None, str]:
     """Return a name for what holds the rollout up, if no audit entry tells of it, and the words for it."""
     account = status["account"]
     if status["warning"]:
@@ -131,9 +131,9 @@ def _trouble_of(status: Document) -> tuple[str | None, str]:
     if status["risk"] == "blind" or (status["risk"] == "over_limit" and breached):
         return status["risk"], f"{account['what']}: {account['why']}"
     waiting_for = status["waiting_for"] or ""
-    if waiting_for.startswith("the rollout in "):  # told again when that one is rolled back
+    if waiting_for.startswith("the rollout in "):  # shown again when that one is rolled back
         return waiting_for, f"waiting for {waiting_for}"
-    for wait in _SILENT_WAITS:
+    for wait in _WAITS_WITHOUT_AN_ENTRY:
         if waiting_for.startswith(wait):
             return wait, f"waiting for {waiting_for}"
     if status.get("unread"):

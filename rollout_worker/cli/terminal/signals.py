@@ -10,7 +10,7 @@ from collections.abc import Iterator
 def stop_signal() -> Iterator[threading.Event]:
     """Yield an event that Ctrl-C, SIGTERM or a closed terminal sets. Under nohup, SIGHUP stays ignored."""
     stop = threading.Event()
-    numbers = [number for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if _heeded(number)]
+    numbers = [number for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if _should_handle(number)]
     # From another thread, since the interrupted one may hold the event's lock.
     before = [
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start()) for number in numbers
@@ -22,5 +22,5 @@ def stop_signal() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def _heeded(number: signal.Signals) -> bool:
+def _should_handle(number: signal.Signals) -> bool:
     return number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN

@@ -1,0 +1,1 @@
+"""The terminal: printing, rollouts as text, and Ctrl-C."""
