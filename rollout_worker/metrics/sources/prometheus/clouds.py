@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from urllib.parse import urlsplit
 
 from requests import PreparedRequest
@@ -74,12 +74,10 @@ def _google(options: PrometheusOptions) -> _Authorise:
     import google.auth
     from google.auth.transport.requests import Request
 
-    credentials = None
+    find = cache(lambda: google.auth.default(["https://www.googleapis.com/auth/monitoring.read"])[0])
 
     def authorise(_: PreparedRequest) -> dict[str, str]:
-        nonlocal credentials
-        if credentials is None:
-            credentials = google.auth.default(["https://www.googleapis.com/auth/monitoring.read"])[0]
+        credentials = find()
         if not credentials.valid:
             credentials.refresh(partial(Request(), timeout=options.timeout))  # type: ignore[no-untyped-call]
         headers: dict[str, str] = {}
@@ -92,13 +90,9 @@ def _google(options: PrometheusOptions) -> _Authorise:
 def _azure(options: PrometheusOptions) -> _Authorise:
     from azure.identity import DefaultAzureCredential, get_bearer_token_provider
 
-    token = None
+    @cache
+    def token_provider() -> Callable[[], str]:
+        found = DefaultAzureCredential(connection_timeout=options.timeout, read_timeout=options.timeout)
+        return get_bearer_token_provider(found, "https://prometheus.monitor.azure.com/.default")
 
-    def authorise(_: PreparedRequest) -> dict[str, str]:
-        nonlocal token
-        if token is None:
-            found = DefaultAzureCredential(connection_timeout=options.timeout, read_timeout=options.timeout)
-            token = get_bearer_token_provider(found, "https://prometheus.monitor.azure.com/.default")
-        return {"Authorization": f"Bearer {token()}"}
-
-    return authorise
+    return lambda _: {"Authorization": f"Bearer {token_provider()()}"}
