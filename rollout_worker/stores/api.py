@@ -1,7 +1,7 @@
 """A flag system's JSON API: every way for a call to fail ends as a StoreError with no secret in it."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeVar
 from urllib.parse import quote
 
@@ -10,10 +10,12 @@ from pydantic.alias_generators import to_camel
 
 from rollout_worker.outbound.http import Answer, NoAnswer, exchange, quotable
 from rollout_worker.outbound.options import BaseUrl, HttpOptions, Token
-from rollout_worker.stores.allowance import Allowance, Budget
 from rollout_worker.stores.protocol import StoreError, Unrampable, WriteRefused
+from rollout_worker.stores.rate_limit import Budget, RateLimit
 
 _LASTING_REFUSALS = (400, 403, 405, 412, 422, 423)
+#: The settings that a store's options may have, if its system does not say how many calls remain.
+_BUDGET_SETTINGS = {"calls_per_minute": 60, "calls_per_hour": 3600}
 _JSON = {"Content-Type": "application/json"}
 
 
@@ -76,7 +78,7 @@ class RefusedForGood(Refused, WriteRefused):
     """The API itself turned a change down, and not for being busy or for a clash with another writer."""
 
 
-def segment(name: str) -> str:
+def path_part(name: str) -> str:
     """Quote a name as one part of a URL's path."""
     if not name.strip("."):
         raise Unrampable(f"{name!r} cannot be the name of anything in a flag system")
@@ -93,11 +95,15 @@ class Api:
         options: ApiOptions,
         headers: Mapping[str, str],
         advice: Mapping[int, str] | None = None,
-        budgets: Sequence[Budget] = (),
     ) -> None:
         self.title = f"{system} (store {name})"
         self._options, self._headers = options, {"Accept": "application/json", **headers}
-        self._allowance = Allowance(self.title, options.reserve, budgets=budgets)
+        budgets = [
+            Budget(calls, seconds, f"stores.{name}.{setting}")
+            for setting, seconds in _BUDGET_SETTINGS.items()
+            if (calls := getattr(options, setting, None))
+        ]
+        self._rate_limit = RateLimit(self.title, options.reserve, budgets=budgets)
         self._check_url = f"check stores.{name}.url"
         self._advice = {
             401: f"check stores.{name}.token",
@@ -139,14 +145,14 @@ class Api:
         self, method: str, path: str, headers: Mapping[str, str], body: bytes | None, urgent: bool
     ) -> Answer:
         for _ in range(2 if urgent else 1):
-            self._allowance.spend(method, urgent=urgent)
+            self._rate_limit.spend(method, urgent=urgent)
             try:
                 answer = exchange(
                     method, self._options.url + path, self._options, {**self._headers, **headers}, body
                 )
             except NoAnswer as error:
                 raise StoreError(f"{self.title} {error}") from None
-            self._allowance.note(method, answer)
+            self._rate_limit.note(method, answer)
             if answer.status != 429:
                 break
         if not 200 <= answer.status < 300:

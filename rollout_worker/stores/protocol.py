@@ -1,10 +1,11 @@
-"""What the worker needs from a flag system."""
+"""What the worker needs from a flag system, and percentages as the whole numbers that such systems keep."""
 
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Protocol
 
 from rollout_worker.errors import Failure
+from rollout_worker.units import plain
 
 #: A possible keeper, for systems in which a flag that is off leaves the answer to the caller.
 CODE_DEFAULT = "any application whose own default for the flag is the new behaviour"
@@ -31,7 +32,7 @@ class FlagState:
     fingerprint: dict[str, str]
     #: Every percentage written must be a multiple of this.
     finest_step: Decimal
-    #: Why the flag must not be ramped as it stands, each with how to mend it. None stops a rollback.
+    #: Why the flag must not be ramped as it stands, each with how to fix it. None stops a rollback.
     problems: tuple[str, ...] = ()
     #: Who has the feature whatever the percentage, as in "group staff (100%)".
     keepers: tuple[str, ...] = ()
@@ -63,3 +64,14 @@ class Store(Protocol):
 
     def write(self, flag: str, group: str | None, percent: Decimal, *, urgent: bool = False) -> None:
         """Set the percentage and change nothing else. Writing the same value twice is harmless."""
+
+
+def to_steps(percent: Decimal, finest_step: Decimal, system: str) -> int:
+    """Convert a percentage exactly, or refuse it: some systems store a value that their SDKs misread."""
+    if not (percent.is_finite() and 0 <= percent <= 100 and percent % finest_step == 0):
+        raise StoreError(f"{system} cannot be set to {percent}%: use a multiple of {finest_step}% up to 100%")
+    return int(percent / finest_step)
+
+
+def from_steps(steps: int, finest_step: Decimal) -> Decimal:
+    return Decimal(plain(steps * finest_step))

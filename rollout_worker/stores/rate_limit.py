@@ -38,7 +38,7 @@ class Budget:
     setting: str
 
 
-class Allowance:
+class RateLimit:
     """Tracks one system's rate limit. Call `spend` before each request, and `note` with its answer."""
 
     def __init__(

@@ -12,7 +12,7 @@ from functools import partial
 import pytest
 
 from rollout_worker.stores import StoreError, Unrampable
-from rollout_worker.stores.allowance import Allowance
+from rollout_worker.stores.rate_limit import RateLimit
 from rollout_worker.stores.registry import open_store
 from tests.support.receiver import HANG_UP, SILENCE, Receiver, Reply
 from tests.support.servers import free_port, program
@@ -152,7 +152,7 @@ def test_a_private_certificate_is_trusted_only_through_ca_file(tmp_path):
     indirect=["harness"],
 )
 def test_polling_flat_out_leaves_room_for_a_rollback_under_the_vendors_limit(harness, limit, monkeypatch):
-    monkeypatch.setattr("rollout_worker.stores.api.Allowance", partial(Allowance, clock=lambda: 0.0))
+    monkeypatch.setattr("rollout_worker.stores.api.RateLimit", partial(RateLimit, clock=lambda: 0.0))
     flag, stores = harness.new_flag(25), [harness.open() for _ in range(3)]
     harness.server.limit = limit
     for store in stores:

@@ -11,7 +11,7 @@ from decimal import Decimal
 import pytest
 
 from rollout_worker.stores import StoreError, Unrampable
-from rollout_worker.stores.flag_file import FlagFile
+from rollout_worker.stores.systems.flagd.file import FlagFile
 from tests.support.flagd import definition, watching
 from tests.support.harness import USERS
 from tests.support.servers import wait_for

@@ -5,25 +5,25 @@ import pytest
 
 from rollout_worker.outbound.http import Answer
 from rollout_worker.stores import StoreError
-from rollout_worker.stores.allowance import Allowance, Budget
+from rollout_worker.stores.rate_limit import Budget, RateLimit
 
 
 class Bench:
-    """An allowance on a clock that only the test moves."""
+    """An limit on a clock that only the test moves."""
 
     def __init__(self, *budgets):
         self.now = 0.0
-        self.allowance = Allowance("the system", 3, lambda: self.now, self.sleep, budgets)
+        self.limit = RateLimit("the system", 3, lambda: self.now, self.sleep, budgets)
 
     def sleep(self, seconds):
         self.now += seconds
 
     def hears(self, status=200, **headers):
-        self.allowance.note("GET", Answer(status, {k.replace("_", "-"): str(v) for k, v in headers.items()}))
+        self.limit.note("GET", Answer(status, {k.replace("_", "-"): str(v) for k, v in headers.items()}))
 
     def allows(self, route="GET", urgent=False):
         try:
-            self.allowance.spend(route, urgent=urgent)
+            self.limit.spend(route, urgent=urgent)
         except StoreError:
             return False
         return True

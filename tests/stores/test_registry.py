@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from rollout_worker.errors import BadInput
-from rollout_worker.stores import StoreError, Unrampable
+from rollout_worker.stores import StoreError, Unrampable, systems
 from rollout_worker.stores.registry import open_store
 from tests.support.plugins import installed_plugin
 from tests.support.servers import free_port
@@ -77,8 +77,15 @@ def test_only_the_chosen_store_is_imported():
     modules = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
-    assert [name for name in modules if ".systems." in name] == ["rollout_worker.stores.systems.flagd"]
+    assert {name.split(".")[3] for name in modules if ".systems." in name} == {"flagd"}
     assert "requests" not in modules
+
+
+def test_one_new_file_is_a_new_type_of_store(shipeasy, tmp_path, monkeypatch):
+    (tmp_path / "ours.py").write_text((Path(systems.__file__).parent / "shipeasy.py").read_text())
+    monkeypatch.setattr(systems, "__path__", [*systems.__path__, str(tmp_path)])
+    store = shipeasy.open(type="ours")
+    assert type(store).__module__.endswith(".ours") and store.read(shipeasy.new_flag(5), None).percent == 5
 
 
 def test_the_manuals_settings_open_every_store():

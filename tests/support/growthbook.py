@@ -173,9 +173,10 @@ class GrowthBookHarness(Harness):
             for each in feature["rules"]
             if each["enabled"] and (each["allEnvironments"] or "production" in each["environments"])
         ]
-        # Given its features and no client key, the SDK calls no server.
+        # Given its features and no client key, the SDK calls no server. Its host is the fake's all the same.
         sdk = GrowthBook(
-            features={flag: {"defaultValue": json.loads(feature["defaultValue"]), "rules": rules}}
+            api_host=self.server.url,
+            features={flag: {"defaultValue": json.loads(feature["defaultValue"]), "rules": rules}},
         )
 
         def has_it(user):

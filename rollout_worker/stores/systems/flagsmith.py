@@ -10,10 +10,8 @@ from pydantic import Field, field_validator
 
 from rollout_worker.outbound.options import BaseUrl, Word
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.allowance import Budget
-from rollout_worker.stores.api import Api, ApiOptions, Editable, SnakeShape, segment
-from rollout_worker.stores.protocol import FlagState, Unrampable, WriteRefused
-from rollout_worker.stores.steps import to_steps
+from rollout_worker.stores.api import Api, ApiOptions, Editable, SnakeShape, path_part
+from rollout_worker.stores.protocol import FlagState, Unrampable, WriteRefused, to_steps
 from rollout_worker.units import plain
 
 FINEST_STEP = Decimal("0.01")
@@ -163,15 +161,14 @@ class _Ramp:
 
 class Flagsmith:
     def __init__(self, name: str, options: FlagsmithOptions) -> None:
-        self._environment = f"environments/{segment(options.environment)}"
+        self._environment = f"environments/{path_part(options.environment)}"
         headers = {"Authorization": f"Api-Key {options.token.get_secret_value()}"}
         advice = {
             401: f"stores.{name}.token must be an organisation's API key",
             403: f"stores.{name}.token must be allowed to view the environment and to manage segments",
             404: f"stores.{name}.environment must be the environment's client-side key",
         }
-        budget = Budget(options.calls_per_minute, 60, f"stores.{name}.calls_per_minute")
-        self._api = Api("Flagsmith", name, options, headers, advice, [budget])
+        self._api = Api("Flagsmith", name, options, headers, advice)
 
     def read(self, flag: str, group: str | None, *, urgent: bool = False) -> FlagState:
         ramp = self._fetch(flag, group, urgent)
@@ -193,10 +190,10 @@ class Flagsmith:
                 "segment used elsewhere": "yes" if shared else "no",
             },
             problems=tuple(_problems(ramp, own, shared)),
-            keepers=tuple(_keepers(ramp, own)),
+            keepers=tuple(_exposed_outside_ramp(ramp, own)),
             anchor=str(own.id),
             off=not ramp.override.enabled,
-            possible_keepers=tuple(_possible_keepers(ramp, own)),
+            possible_keepers=tuple(_possibly_exposed(ramp, own)),
         )
 
     def write(self, flag: str, group: str | None, percent: Decimal, *, urgent: bool = False) -> None:
@@ -273,7 +270,7 @@ def _problems(ramp: _Ramp, own: _Segment, shared: bool) -> Iterator[str]:
         yield f"segment {own.name} has the split {own.split.condition.value[:20]!r}: set a number up to 100"
 
 
-def _keepers(ramp: _Ramp, own: _Segment) -> Iterator[str]:
+def _exposed_outside_ramp(ramp: _Ramp, own: _Segment) -> Iterator[str]:
     if ramp.default.enabled:
         yield "everyone who gets the environment's default"
     if ramp.override.enabled and own.split and own.split.has_alternatives:
@@ -285,7 +282,7 @@ def _keepers(ramp: _Ramp, own: _Segment) -> Iterator[str]:
             yield f"segment {other.name} ({other.percent}%)"
 
 
-def _possible_keepers(ramp: _Ramp, own: _Segment) -> Iterator[str]:
+def _possibly_exposed(ramp: _Ramp, own: _Segment) -> Iterator[str]:
     yield "any identity with an override, if there is one"
     for each in (own, *ramp.others) if ramp.override.enabled else ramp.others:
         if each.split and each.split.number == 0:

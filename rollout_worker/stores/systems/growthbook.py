@@ -11,9 +11,8 @@ from pydantic import Field
 
 from rollout_worker.outbound.options import BaseUrl, Text
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.api import Api, ApiOptions, Refused, Shape, segment
-from rollout_worker.stores.protocol import CODE_DEFAULT, FlagState, StoreError, Unrampable
-from rollout_worker.stores.steps import to_steps
+from rollout_worker.stores.api import Api, ApiOptions, Refused, Shape, path_part
+from rollout_worker.stores.protocol import CODE_DEFAULT, FlagState, StoreError, Unrampable, to_steps
 from rollout_worker.units import plain
 
 #: GrowthBook says this with the status 400, which it also gives for most other faults.
@@ -171,7 +170,7 @@ class GrowthBook:
                 **(hashing if rule.type == "rollout" else {}),
             },
             problems=tuple(_problems(ramp)),
-            keepers=tuple(_keepers(ramp)) if ramp.served else (),
+            keepers=tuple(_exposed_outside_ramp(ramp)) if ramp.served else (),
             anchor=rule.id,
             off=not ramp.on,
             possible_keepers=() if ramp.served else (CODE_DEFAULT,),
@@ -189,7 +188,7 @@ class GrowthBook:
         revisions = f"{self._feature(flag)}/revisions"
         change = {"rule": {"coverage": float(percent / 100)}, "revisionComment": comment}
         made = self._api.put(
-            f"{revisions}/new/rules/{segment(rule.id)}", change, _RevisionAnswer, urgent=urgent
+            f"{revisions}/new/rules/{path_part(rule.id)}", change, _RevisionAnswer, urgent=urgent
         )
         draft = f"{revisions}/{made.revision.version}"
         try:
@@ -205,7 +204,7 @@ class GrowthBook:
         self._api.post(f"{self._feature(flag)}/toggle", change, urgent=True)
 
     def _feature(self, flag: str) -> str:
-        return f"{self._root}/features/{segment(flag)}"
+        return f"{self._root}/features/{path_part(flag)}"
 
     def _fetch(self, flag: str, group: str | None, urgent: bool) -> _Ramp:
         try:
@@ -275,7 +274,7 @@ def _problems(ramp: _Ramp) -> Iterator[str]:
             )
 
 
-def _keepers(ramp: _Ramp) -> Iterator[str]:
+def _exposed_outside_ramp(ramp: _Ramp) -> Iterator[str]:
     for other in ramp.other_rules:
         if not other.serves_one_value:
             yield f"rule {other.name} ({other.type})"

@@ -12,10 +12,8 @@ from pydantic import Field
 
 from rollout_worker.outbound.options import BaseUrl, Word
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.allowance import Budget
-from rollout_worker.stores.api import Api, ApiOptions, Editable, Refused, SnakeShape, segment
-from rollout_worker.stores.protocol import FlagState, StoreError, Unrampable, WriteRefused
-from rollout_worker.stores.steps import to_steps
+from rollout_worker.stores.api import Api, ApiOptions, Editable, Refused, SnakeShape, path_part
+from rollout_worker.stores.protocol import FlagState, StoreError, Unrampable, WriteRefused, to_steps
 from rollout_worker.units import json_number, plain
 
 FINEST_STEP = Decimal("0.01")
@@ -107,18 +105,14 @@ class _Page(SnakeShape):
 
 class PostHog:
     def __init__(self, name: str, options: PostHogOptions) -> None:
-        self._flags = f"/api/projects/{segment(options.project)}/feature_flags/"
+        self._flags = f"/api/projects/{path_part(options.project)}/feature_flags/"
         headers = {"Authorization": f"Bearer {options.token.get_secret_value()}"}
         advice = {
             401: f"stores.{name}.token must be a personal API key, from the region of stores.{name}.url",
             403: f"stores.{name}.token needs the scope feature_flag:write in stores.{name}.project",
             404: f"stores.{name}.project must be the project's numeric id",
         }
-        budgets = [
-            Budget(options.calls_per_minute, 60, f"stores.{name}.calls_per_minute"),
-            Budget(options.calls_per_hour, 3600, f"stores.{name}.calls_per_hour"),
-        ]
-        self._api = Api("PostHog", name, options, headers, advice, budgets)
+        self._api = Api("PostHog", name, options, headers, advice)
 
     def read(self, flag: str, group: str | None, *, urgent: bool = False) -> FlagState:
         found = self._find(flag, urgent)
@@ -137,7 +131,7 @@ class PostHog:
                 "variants": _yes_or_no(filters.has_variants),
             },
             problems=tuple(_problems(found, ramped)),
-            keepers=tuple(_keepers(filters, ramped)) if found.active else (),
+            keepers=tuple(_exposed_outside_ramp(filters, ramped)) if found.active else (),
             anchor=f"filters {filters.audience(first)}, {first + 1} of {len(filters.groups)}:"
             f" {filters.groups[first].description}",
             off=not found.active,
@@ -267,7 +261,7 @@ def _problems(flag: _Flag, ramped: list[int]) -> Iterator[str]:
             )
 
 
-def _keepers(filters: _Filters, ramped: list[int]) -> Iterator[str]:
+def _exposed_outside_ramp(filters: _Filters, ramped: list[int]) -> Iterator[str]:
     for at, other in enumerate(filters.groups):
         if at not in ramped and other.percent > 0:
             yield f"{filters.label(at)} ({other.percent}%)"

@@ -9,9 +9,8 @@ from pydantic import AliasChoices, Field
 
 from rollout_worker.outbound.options import BaseUrl, Word
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.api import Api, ApiOptions, Refused, Shape, segment
-from rollout_worker.stores.protocol import FlagState, StoreError, Unrampable
-from rollout_worker.stores.steps import from_steps, to_steps
+from rollout_worker.stores.api import Api, ApiOptions, Refused, Shape, path_part
+from rollout_worker.stores.protocol import FlagState, StoreError, Unrampable, from_steps, to_steps
 
 FINEST_STEP = Decimal("0.01")
 _GATES = "/api/admin/gates"
@@ -77,7 +76,7 @@ class Shipeasy:
 
     def _update(self, flag: str, change: Mapping[str, object], urgent: bool) -> None:
         try:
-            self._api.patch(f"{_GATES}/{segment(flag)}", change, _Identified, urgent=urgent)
+            self._api.patch(f"{_GATES}/{path_part(flag)}", change, _Identified, urgent=urgent)
         except Refused as refusal:
             if not refusal.not_found:
                 raise

@@ -10,9 +10,8 @@ from pydantic import RootModel
 
 from rollout_worker.outbound.options import Text
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.api import Api, ApiOptions, Refused, Shape, segment
-from rollout_worker.stores.protocol import FlagState, StoreError, Unrampable
-from rollout_worker.stores.steps import to_steps
+from rollout_worker.stores.api import Api, ApiOptions, Refused, Shape, path_part
+from rollout_worker.stores.protocol import FlagState, StoreError, Unrampable, to_steps
 
 FINEST_STEP = Decimal(1)
 
@@ -118,7 +117,7 @@ class Unleash:
                 "variants": ", ".join(f"{v.name} {v.weight} by {v.stickiness}" for v in strategy.variants),
             },
             problems=(*_flag_problems(flag, found), *_strategy_problems(strategy, others)),
-            keepers=tuple(_keepers(found.environment, others)) if on else (),
+            keepers=tuple(_exposed_outside_ramp(found.environment, others)) if on else (),
             anchor=strategy.id,
             off=not on or strategy.disabled,
         )
@@ -128,17 +127,19 @@ class Unleash:
         strategy = _choose(flag, self._fetch(flag, urgent).environment, group)
         # A PUT would reset whatever it left out. `add` replaces the value, and also works if there is none.
         change = [{"op": "add", "path": "/parameters/rollout", "value": str(whole)}]
-        self._api.patch(f"{self._strategies(flag)}/{segment(strategy.id)}", change, _Strategy, urgent=urgent)
+        self._api.patch(
+            f"{self._strategies(flag)}/{path_part(strategy.id)}", change, _Strategy, urgent=urgent
+        )
 
     def switch_off(self, flag: str, group: str | None) -> None:
         """Switch the environment off. After disabling the strategy, switching on would add one at 100%."""
         self._api.post(f"{self._environment(flag)}/off", urgent=True)
 
     def _feature(self, flag: str) -> str:
-        return f"{self._root}/projects/{segment(self._options.project)}/features/{segment(flag)}"
+        return f"{self._root}/projects/{path_part(self._options.project)}/features/{path_part(flag)}"
 
     def _environment(self, flag: str) -> str:
-        return f"{self._feature(flag)}/environments/{segment(self._options.environment)}"
+        return f"{self._feature(flag)}/environments/{path_part(self._options.environment)}"
 
     def _strategies(self, flag: str) -> str:
         return f"{self._environment(flag)}/strategies"
@@ -222,7 +223,7 @@ def _strategy_problems(strategy: _Strategy, others: list[_Strategy]) -> Iterator
             )
 
 
-def _keepers(environment: _Environment, others: list[_Strategy]) -> Iterator[str]:
+def _exposed_outside_ramp(environment: _Environment, others: list[_Strategy]) -> Iterator[str]:
     for other in others:
         if other.percent > 0:
             yield f"strategy {other.label} ({f'{other.percent}%' if other.gradual else other.name})"

@@ -1,4 +1,4 @@
-"""flagd, through its flag file: the weights of one `fractional` rule."""
+"""Reads and rewrites one flag of a flagd file."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -8,11 +8,17 @@ from typing import Any
 
 from rollout_worker.outbound.options import AbsolutePath, Options
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.flag_file import FlagFile
-from rollout_worker.stores.flagd_targeting import ELSE, Branch, as_json, branches_of, variant_name
-from rollout_worker.stores.protocol import CODE_DEFAULT, FlagState, StoreError, Unrampable, WriteRefused
-from rollout_worker.stores.source_text import JsonText, Malformed, Place, SourceText, YamlText
-from rollout_worker.stores.steps import to_steps
+from rollout_worker.stores.protocol import (
+    CODE_DEFAULT,
+    FlagState,
+    StoreError,
+    Unrampable,
+    WriteRefused,
+    to_steps,
+)
+from rollout_worker.stores.systems.flagd.file import FlagFile
+from rollout_worker.stores.systems.flagd.source_text import JsonText, Malformed, Place, SourceText, YamlText
+from rollout_worker.stores.systems.flagd.targeting import ELSE, Branch, as_json, branches_of, variant_name
 
 FINEST_STEP = Decimal("0.001")
 _TOTAL = 100_000
@@ -64,7 +70,7 @@ class _Ramp:
                 "default variant": self.default,
             },
             problems=(*self._problems(), *problems),
-            keepers=tuple(self._keepers()) if self.enabled else (),
+            keepers=tuple(self._exposed_outside_ramp()) if self.enabled else (),
             anchor=self.branch.name,
             off=not self.enabled,
             possible_keepers=() if self.enabled else (CODE_DEFAULT,),
@@ -99,12 +105,12 @@ class _Ramp:
         listed = self.branch.variants
         new = next((each for each in listed if each != self.off), "on")
         wanted = json.dumps([[new, 0], [self.off, 100]], ensure_ascii=False)
-        mend = f"write it as {wanted}"
+        fix = f"write it as {wanted}"
         if self.off == self.default and self.off not in listed and self._off_is_only_the_default():
-            mend = f"set defaultVariant to the one that is the old behaviour, or {mend}"
+            fix = f"set defaultVariant to the one that is the old behaviour, or {fix}"
         return (
             f"the fractional rule of {self.flag} lists {', '.join(listed)}, and must list {self.off},"
-            f" which a rollback serves, and one other variant: {mend}"
+            f" which a rollback serves, and one other variant: {fix}"
         )
 
     def _off_is_only_the_default(self) -> bool:
@@ -170,7 +176,7 @@ class _Ramp:
         words += [word for place, word in uses.items() if isinstance(word, str) and self.source.bare(place)]
         return sorted({word for word in words if word.lower() in _BOOLEAN_WORDS})
 
-    def _keepers(self) -> Iterator[str]:
+    def _exposed_outside_ramp(self) -> Iterator[str]:
         for other in self.branches:
             if other is self.branch or other.result is None:
                 continue

@@ -7,7 +7,7 @@ from decimal import ROUND_UP, Decimal
 from typing import Any
 
 from rollout_worker.stores.protocol import Unrampable
-from rollout_worker.stores.source_text import Place
+from rollout_worker.stores.systems.flagd.source_text import Place
 from rollout_worker.units import plain
 
 #: Names the branch that is taken when no condition holds.

@@ -1,4 +1,4 @@
-"""LaunchDarkly, through its REST API: the percentage rollout of the default rule or of a named rule."""
+"""Reads and patches one LaunchDarkly flag."""
 
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
@@ -6,10 +6,16 @@ from typing import Any
 
 from rollout_worker.outbound.options import BaseUrl, Text
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.api import Api, ApiOptions, Refused, segment
-from rollout_worker.stores.launchdarkly_flag import TOTAL_WEIGHT, Environment, Flag, Ramp, Rule
-from rollout_worker.stores.protocol import CODE_DEFAULT, FlagState, StoreError, Unrampable
-from rollout_worker.stores.steps import from_steps, to_steps
+from rollout_worker.stores.api import Api, ApiOptions, Refused, path_part
+from rollout_worker.stores.protocol import (
+    CODE_DEFAULT,
+    FlagState,
+    StoreError,
+    Unrampable,
+    from_steps,
+    to_steps,
+)
+from rollout_worker.stores.systems.launchdarkly.flag import TOTAL_WEIGHT, Environment, Flag, Ramp, Rule
 from rollout_worker.units import plain
 
 FINEST_STEP = Decimal("0.001")
@@ -49,7 +55,7 @@ class LaunchDarkly:
                 "variation order": ", ".join("off" if each == ramp.off else "on" for each in ramp.order),
             },
             problems=tuple(_problems(ramp, self._options.environment)),
-            keepers=tuple(_keepers(ramp)),
+            keepers=tuple(_exposed_outside_ramp(ramp)),
             anchor=ramp.rule.id or None,
             off=ramp.rule.disabled if ramp.environment.on else ramp.off_serves_old_behaviour,
             possible_keepers=(CODE_DEFAULT,) if ramp.serves_code_default else (),
@@ -96,10 +102,10 @@ class LaunchDarkly:
         return self._api.patch(path, body, Flag, urgent=urgent, media_type=_SEMANTIC_PATCH)
 
     def _path(self, flag: str) -> str:
-        return f"/api/v2/flags/{segment(self._options.project)}/{segment(flag)}"
+        return f"/api/v2/flags/{path_part(self._options.project)}/{path_part(flag)}"
 
     def _fetch(self, flag: str, group: str | None, urgent: bool) -> Ramp:
-        path = f"{self._path(flag)}?env={segment(self._options.environment)}"
+        path = f"{self._path(flag)}?env={path_part(self._options.environment)}"
         try:
             return self._ramp(self._api.get(path, Flag, urgent=urgent), group)
         except Refused as refusal:
@@ -187,7 +193,7 @@ def _problems(ramp: Ramp, environment: str) -> Iterator[str]:
         yield f"{rule.label} has an experiment or a seed, which a step would discard: stop or remove it"
 
 
-def _keepers(ramp: Ramp) -> Iterator[str]:
+def _exposed_outside_ramp(ramp: Ramp) -> Iterator[str]:
     environment = ramp.environment
     if environment.off_variation not in (None, ramp.off):
         if not environment.on:
