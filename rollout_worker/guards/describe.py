@@ -1,13 +1,13 @@
-"""Puts what the statistics found into a verdict, in the same words for errors and for latency."""
+"""Puts what the statistics found into a verdict, in the same words for every guard that counts."""
 
 from dataclasses import dataclass
 from typing import Literal
 
+from rollout_worker.guards.kinds import CountingGuard
 from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.stats.conclusion import Conclusion
 from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import ErrorRateGuard, LatencyGuard
 from rollout_worker.units import say_value
 
 
@@ -15,7 +15,6 @@ from rollout_worker.units import say_value
 class Figures:
     """What a kind of guard measured, in its own unit and words."""
 
-    unit: Literal["ratio", "seconds"]
     #: The name of bad requests in a verdict's counts.
     bad_name: Literal["errors", "slow"]
     value: float | None
@@ -24,10 +23,12 @@ class Figures:
     said: str
     said_control: str
     said_limit: str
+    #: How the canary may differ from control, as in "50% more".
+    said_allowance: str
 
 
 def describe(
-    guard: ErrorRateGuard | LatencyGuard,
+    guard: CountingGuard,
     evidence: Evidence,
     conclusion: Conclusion,
     figures: Figures,
@@ -39,8 +40,7 @@ def describe(
     if evidence.compared:
         counts |= {"control_requests": step.control_requests, f"control_{figures.bad_name}": step.control_bad}
     if breach:
-        share = guard.max if isinstance(guard, ErrorRateGuard) else 1 - guard.quantile
-        counts["hurt"] = float(round(max(0.0, breach.hurt, evidence.hurt(share))))
+        counts["hurt"] = float(round(max(0.0, breach.hurt, evidence.hurt(guard.bad_share))))
     usual = (evidence.step.recent.control_rate if evidence.compared else evidence.baseline.rate) or 0.0
     if breach and conclusion.against == "history":
         rise = max(0.0, (breach.window.rate or 0.0) - usual)
@@ -61,8 +61,8 @@ def describe(
         reason=reason,
         value=figures.value,
         control=figures.control,
-        limit=guard.max,
-        unit=figures.unit,
+        limit=guard.limits.min if guard.limits.max is None else guard.limits.max,
+        unit=guard.value_unit,
         counts=counts,
         start=min(exposure.since, reading.end),
         end=reading.end,
@@ -78,7 +78,7 @@ def describe(
 
 
 def _describe_breach(
-    guard: ErrorRateGuard | LatencyGuard,
+    guard: CountingGuard,
     conclusion: Conclusion,
     figures: Figures,
     counts: dict[str, float],
@@ -87,13 +87,13 @@ def _describe_breach(
     limit = f"the limit is {figures.said_limit}"
     if conclusion.against == "history":
         share = say_value(counts["exposed_rate"], "ratio")
-        what = "failed" if figures.bad_name == "errors" else "were too slow"
+        what = guard.say_harm(2)
         return f"about {share} of exposed requests {what}, going by the service's rise at this step; {limit}"
     if not (exposure.begun and exposure.cohorts):
         return f"{figures.said} in the whole service; {limit}"
     if figures.control is None:
         return f"{figures.said} with the flag on; {limit}"
     if conclusion.against == "control":
-        limit = f"the limit is {say_value(guard.max_increase, 'ratio')} more than with it off"
+        limit = f"the limit is {figures.said_allowance} than with it off"
     sentence = f"{figures.said} with the flag on and {figures.said_control} with it off"
     return f"{sentence}, so it may not be the flag; {limit}" if conclusion.shared else f"{sentence}; {limit}"

@@ -3,27 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from rollout_worker.guards import error_rate, latency
-from rollout_worker.guards.reading import Reading
-from rollout_worker.guards.screen import usable_history
 from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.sequential import SequentialTest, Terms
-from rollout_worker.guards.stats.tally import Window
-from rollout_worker.schedule.guards import Guard, LatencyGuard, QueryGuard
+from rollout_worker.guards.stats.tally import Cohort, Window
 from rollout_worker.units import say_duration
 
 
-def say_past_breaches(guard: Guard, history: Sequence[Reading]) -> str | None:
-    """Say how often the guard would have found the whole service over `max`. None if never, or unknown."""
-    if isinstance(guard, QueryGuard):
-        return None
-    past = list(usable_history(history))
-    if isinstance(guard, LatencyGuard):
-        limit = 1 - guard.quantile
-        intervals = [(latency.count_slow(guard, counts), seconds) for counts, seconds in past]
-    else:
-        limit = guard.max
-        intervals = [(error_rate.count_errors(counts), seconds) for counts, seconds in past]
+def say_past_breaches(intervals: Sequence[tuple[Cohort, float]], limit: float) -> str | None:
+    """Say how often more than `limit` of the whole service's requests were bad beyond chance, if ever."""
     baseline, test, times = Baseline(), SequentialTest(), 0
     baseline.learn_history(intervals, limit)
     terms = Terms(0.0, baseline.dispersion.estimate(math.inf), baseline, uses_history=True)

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from rollout_worker.schedule.guards import ROLLBACK_AFTER_SECONDS
-
 #: How far back `Reading.history` reaches, and the length of each of its intervals.
 HISTORY_SECONDS = 86400
 HISTORY_INTERVAL_SECONDS = 60
+#: The default of a schedule's `rollback_after`. docs/results.md has what shorter ones cost.
+ROLLBACK_AFTER_SECONDS = 3600.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +16,7 @@ class Counts:
     """One cohort's requests in one interval."""
 
     requests: float = 0.0
+    #: What a guard's second counter gained: its `counters.events`. For a success_rate guard, successes.
     errors: float = 0.0
     #: Latency only: (upper bound in seconds, requests at or under it), rising, without +Inf.
     buckets: tuple[tuple[float, float], ...] = ()

@@ -10,11 +10,11 @@ from typing import Any, Literal, Protocol, runtime_checkable
 
 from rollout_worker.engine.readings import Scope
 from rollout_worker.errors import Failure
+from rollout_worker.guards.cohorts import Cohorts
+from rollout_worker.guards.kinds import Guard
 from rollout_worker.guards.reading import Reading
-from rollout_worker.schedule.cohorts import Cohorts
-from rollout_worker.schedule.guards import Guard
+from rollout_worker.promql import matches, split_matchers, split_selector
 from rollout_worker.schedule.model import Schedule
-from rollout_worker.schedule.promql import matches, split_matchers, split_selector
 
 Level = Literal["ok", "warning", "error"]
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from rollout_worker.engine.progress import Progress, State
 from rollout_worker.engine.readings import scope, unread_from
-from rollout_worker.guards.reading import Reading
+from rollout_worker.guards.kinds import Guard, ReadsCounters
+from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.metrics.protocol import (
     HasHistory,
     HasProbe,
@@ -15,7 +16,6 @@ from rollout_worker.metrics.protocol import (
     ReadRequest,
     Source,
 )
-from rollout_worker.schedule.guards import Guard, QueryGuard
 from rollout_worker.schedule.model import Schedule
 
 #: A source that has no probe of its own is read this far back.
@@ -44,15 +44,16 @@ class Reader:
         request = ReadRequest(
             schedule=schedule, guard=guard, scope="service", start=start, now=now, exposed=exposed
         )
-        return source.probe(request) if isinstance(source, HasProbe) else Probe(source.read(request)), request
+        probe = source.probe(request) if isinstance(source, HasProbe) else Probe(source.read(request))
+        return replace(probe, reading=_with_all_requests(guard, probe.reading)), request
 
     def history(self, request: ReadRequest, reading: Reading) -> tuple[Reading, ...]:
         """Return the service's intervals before a reading, or none if the source cannot give them."""
         source = self.source(request.schedule.source_of(request.guard))
-        if isinstance(request.guard, QueryGuard) or not isinstance(source, HasHistory):
+        if not request.guard.counts_requests or not isinstance(source, HasHistory):
             return ()
         try:
-            return source.history(request, reading)
+            return tuple(_with_all_requests(request.guard, each) for each in source.history(request, reading))
         except MetricsUnavailable:
             return ()
 
@@ -79,7 +80,7 @@ class Reader:
             state=progress.reader_state.get(guard.name, {}),
         )
         try:
-            reading = self.source(schedule.source_of(guard)).read(request)
+            reading = _with_all_requests(guard, self.source(schedule.source_of(guard)).read(request))
         except MetricsUnavailable as error:
             if self.is_replay:
                 raise
@@ -91,7 +92,7 @@ class Reader:
             return reading
         # After the first step, the recent past is the rollout's own, and may hold its fault.
         if (
-            isinstance(guard, QueryGuard)
+            not guard.counts_requests
             or progress.state not in (State.PENDING, State.PAUSED)
             or progress.stepped_at
         ):
@@ -99,3 +100,15 @@ class Reader:
         if reading.problem or reading.end <= reading.start:
             return reading
         return replace(reading, history=self.history(request, reading))
+
+
+def _with_all_requests(guard: Guard, reading: Reading) -> Reading:
+    """Add the second counter to the requests, if the first one leaves those requests out."""
+    if not (isinstance(guard, ReadsCounters) and guard.counters.events_are_apart):
+        return reading
+
+    def added(counts: Counts) -> Counts:
+        slices = {name: added(part) for name, part in counts.slices.items()}
+        return Counts(counts.requests + counts.errors, counts.errors, slices=slices)
+
+    return replace(reading, canary=added(reading.canary), control=reading.control and added(reading.control))

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from rollout_worker.schedule.fields import Section
+from rollout_worker.files.fields import Section
 
 MOST_LINKS = 20
 

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 from pydantic import field_validator
 
+from rollout_worker.files.fields import Section
 from rollout_worker.schedule.days import DAYS, parse_days, say_days
-from rollout_worker.schedule.fields import Section
 from rollout_worker.schedule.zones import explain_unknown_zone
 from rollout_worker.units import say_duration
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from rollout_worker.db.measurements import Measurement
-from rollout_worker.schedule.guards import Guard, QueryGuard
+from rollout_worker.guards.kinds import Guard
 from rollout_worker.service.views.history import RolloutHistory
 from rollout_worker.units import say_time, say_value
 
@@ -77,7 +77,7 @@ class _Scale:
 
 def chart_of(history: RolloutHistory, guard: Guard, unit: str) -> Chart:
     points = [_point(history, guard, each) for each in history.measured if each.guard == guard.name]
-    limits = [limit for limit in (guard.max, getattr(guard, "min", None)) if limit is not None]
+    limits = [limit for limit in guard.limits if limit is not None]
     values = [0.0, *(limit * 1.1 for limit in limits)]
     values += [value for point in points for value in point.values.values()]
     scale = _Scale(history.start, history.end, _round_outwards(min(values)), _round_outwards(max(values)))
@@ -104,7 +104,7 @@ def _point(history: RolloutHistory, guard: Guard, measured: Measurement) -> Poin
 
     Before the first step and after a rollback, a measurement's `canary` is the whole service.
     """
-    if isinstance(guard, QueryGuard):
+    if not guard.counts_requests:
         name = "value"
     elif history.schedule.cohorts_of(guard) and history.was_exposed(measured.at):
         name = "canary"
@@ -117,11 +117,11 @@ def _point(history: RolloutHistory, guard: Guard, measured: Measurement) -> Poin
 def _spikes(history: RolloutHistory, guard: Guard, points: list[Point]) -> list[Spike]:
     """Return the single values beyond a limit, each at the point whose mean it is part of."""
     means = {point.at: value for point in points for name, value in point.values.items() if name != "control"}
-    lower_limit, spikes = getattr(guard, "min", None), []
+    (lower_limit, upper_limit), spikes = guard.limits, []
     for each in history.extremes:
         if each.guard != guard.name or each.at not in means:
             continue
-        if guard.max is not None and each.highest > guard.max:
+        if upper_limit is not None and each.highest > upper_limit:
             spikes.append(Spike(each.at, means[each.at], each.highest))
         if lower_limit is not None and each.lowest < lower_limit:
             spikes.append(Spike(each.at, means[each.at], each.lowest))

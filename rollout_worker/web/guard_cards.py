@@ -7,7 +7,6 @@ from ruamel.yaml import YAML
 
 from rollout_worker.errors import BadInput
 from rollout_worker.metrics.protocol import HasLink
-from rollout_worker.schedule.guards import QueryGuard
 from rollout_worker.schedule.model import Schedule, Step
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.views.history import RolloutHistory
@@ -30,7 +29,7 @@ class GuardCard(NamedTuple):
 def guard_cards(history: RolloutHistory, runtime: Runtime) -> list[GuardCard]:
     cards = []
     for guard, verdict in zip(history.schedule.guards, history.status["guards"], strict=True):
-        query = guard.query if isinstance(guard, QueryGuard) else verdict["query"]
+        query = guard.promql or verdict["query"]
         link = _graph_link(runtime, history.schedule.source_of(guard), query, history)
         cards.append(GuardCard(verdict, chart_of(history, guard, verdict["unit"]), query, link))
     return cards

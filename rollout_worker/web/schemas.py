@@ -5,8 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from rollout_worker.engine.progress import State
+from rollout_worker.files.fields import Percent
 from rollout_worker.guards.verdict import Outcome
-from rollout_worker.schedule.fields import Percent
 
 
 class Why(BaseModel):

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from rollout_worker.engine.run import Run
-from rollout_worker.guards.history import say_past_breaches
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.schedule.model import Schedule
 from tests.guards.watch import (
@@ -126,14 +125,14 @@ def test_blips_during_the_rollout_make_no_guard_lenient():
 def test_it_says_how_often_the_service_has_broken_a_limit():
     def said(troubles, guard=None):
         past = history(troubled_day(np.random.default_rng(1), 3000, troubles))
-        return say_past_breaches(guard or error_guard(), past)
+        return (guard or error_guard()).say_past_breaches(past)
 
     assert (said([]), said(TROUBLES["six blips"], query_guard(max=1))) == (None, None)
     assert said(TROUBLES["six blips"]).startswith("the service broke this limit 6 times in its last 1d of")
     assert "limit once in" in said(TROUBLES["a 30-minute outage"])
     slow = history([timed({0.1: 1000})] * 50 + [timed({3: 1000})] * 5 + [timed({0.1: 1000})] * 5)
-    assert "once in its last 1h" in say_past_breaches(latency_guard(), slow)
-    assert say_past_breaches(error_guard(), ()) is None
+    assert "once in its last 1h" in latency_guard().say_past_breaches(slow)
+    assert error_guard().say_past_breaches(()) is None
 
 
 def without_cohorts(past, percent=1):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rollout_worker.guards.latency import bucket_advice
+from rollout_worker.guards.types.latency import bucket_advice
 from tests.guards.watch import (
     BOUNDS,
     Watch,

@@ -7,7 +7,9 @@ from statistics import NormalDist
 
 from rollout_worker.guards.judge import judge
 from rollout_worker.guards.reading import Counts, Exposure, Reading
-from rollout_worker.schedule.guards import ErrorRateGuard, LatencyGuard, QueryGuard
+from rollout_worker.guards.types.error_rate import ErrorRateGuard
+from rollout_worker.guards.types.latency import LatencyGuard
+from rollout_worker.guards.types.query import QueryGuard
 
 BOUNDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rollout_worker.schedule.promql import join_selector, required_selectors, split_matchers, split_selector
+from rollout_worker.promql import join_selector, required_selectors, split_matchers, split_selector
 
 
 @given(st.text(st.characters(codec="utf-8")))

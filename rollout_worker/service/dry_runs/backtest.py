@@ -9,7 +9,6 @@ from rollout_worker.db.measurements import Measurement
 from rollout_worker.engine.run import Happened, Run
 from rollout_worker.errors import BadInput
 from rollout_worker.guards.reading import Reading
-from rollout_worker.schedule.guards import QueryGuard
 from rollout_worker.schedule.model import Schedule
 from rollout_worker.service.checks.measure import measurements_of
 from rollout_worker.service.dry_runs.metric_checks import check_metrics
@@ -109,11 +108,7 @@ def backtest(runtime: Runtime, schedule: Schedule, start: float, end: float) -> 
 
 def without_cohorts(schedule: Schedule) -> Schedule:
     """Return the schedule for history from before the service had the cohort label."""
-    whole_service = {"max_increase": None, "cohorts": "inherit"}
-    guards = tuple(
-        guard if isinstance(guard, QueryGuard) else guard.model_copy(update=whole_service)
-        for guard in schedule.guards
-    )
+    guards = tuple(guard.without_cohorts() for guard in schedule.guards)
     return schedule.model_copy(update={"cohorts": None, "guards": guards})
 
 

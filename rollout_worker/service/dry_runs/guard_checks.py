@@ -3,16 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from rollout_worker.guards.history import say_past_breaches
 from rollout_worker.guards.judge import judge
-from rollout_worker.guards.latency import bucket_advice
+from rollout_worker.guards.kinds import Guard
 from rollout_worker.guards.reading import HISTORY_SECONDS, Exposure
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.metrics.protocol import Finding, Level
 from rollout_worker.metrics.reader import Reader
-from rollout_worker.schedule.guards import Guard, LatencyGuard, QueryGuard, unit_in_name
 from rollout_worker.schedule.model import Schedule
-from rollout_worker.schedule.promql import split_selector
 from rollout_worker.units import say_duration
 
 
@@ -42,18 +39,18 @@ class GuardCheck:
         if problem and problem[0] == "error":
             return [*found, self._finding("error", problem[1])]
         verdict = self._verdict()
-        if isinstance(guard, LatencyGuard) and self._reading.canary.buckets:
-            found += self._check_buckets(guard, verdict)
+        for level, message in guard.advise(self._reading, verdict, is_over=self._is_over(verdict)):
+            found.append(self._refusal(message) if level == "error" else self._finding(level, message))
         if not any(each.level == "error" for each in found):
             found.append(self._check_health(verdict))
         return [*found, *self._probe.about_slices, *(self._check_history() if with_history else ())]
 
     def _check_history(self) -> Iterator[Finding]:
         """Say how often the service has broken this limit, and if less than a day of it could be read."""
-        if isinstance(self._guard, QueryGuard) or not self._reading.canary.requests:
+        if not self._reading.canary.requests:
             return
         history = self._reader.history(self._request, self._reading)
-        if breaches := say_past_breaches(self._guard, history):
+        if breaches := self._guard.say_past_breaches(history):
             yield self._finding("warning" if self._request.cohorts is None else "ok", breaches)
         seconds = history[-1].end - history[0].start if history else 0
         if seconds < 0.9 * HISTORY_SECONDS:
@@ -66,52 +63,26 @@ class GuardCheck:
         guard, reading = self._guard, self._reading
         least = self._schedule.min_requests
         exposure = Exposure(percent=0, since=reading.start, min_requests=least, begun=False)
-        at_once = guard.model_copy(update={"lasting": 0.0}) if isinstance(guard, QueryGuard) else guard
-        return judge(at_once, {}, reading, exposure)[1]
+        return judge(guard.without_waiting(), {}, reading, exposure)[1]
 
     def _is_over(self, verdict: Verdict) -> bool:
-        if verdict.verdict == "breached" or isinstance(self._guard, QueryGuard):
+        if verdict.verdict == "breached" or not self._guard.counts_requests:
             return verdict.verdict == "breached"
-        enough = self._reading.canary.requests >= self._schedule.min_requests
-        return enough and (verdict.value or 0) > self._guard.max
-
-    def _check_buckets(self, guard: LatencyGuard, verdict: Verdict) -> Iterator[Finding]:
-        bounds = [bound for bound, _ in self._reading.canary.buckets]
-        doubt = guard.doubt_about_max()
-        if doubt and verdict.value is not None and verdict.value <= guard.max / 500:
-            yield self._refusal(doubt)
-        elif advice := bucket_advice(guard, bounds):
-            level, message = advice
-            above = min((bound for bound in bounds if bound > guard.max), default=0.0)
-            if level == "error":
-                yield self._refusal(message + self._unit_hint())
-            elif self._is_over(verdict) and (verdict.value or 0) < above:
-                yield self._refusal(
-                    f"every step would be held, since the quantile is in that bucket: {message}"
-                )
-            else:
-                yield self._finding("warning", message)
-
-    def _unit_hint(self) -> str:
-        guard = self._guard
-        if (
-            not isinstance(guard, LatencyGuard)
-            or guard.unit
-            or unit_in_name(split_selector(guard.histogram)[0])
-        ):
-            return ""
-        return ". The histogram was read as seconds; if it is in milliseconds, add unit: ms"
+        enough = self._reading.canary.requests >= max(
+            self._schedule.min_requests, self._guard.requests_to_tell()
+        )
+        return enough and verdict.value is not None and self._guard.limits.exclude(verdict.value)
 
     def _check_health(self, verdict: Verdict) -> Finding:
         if self._is_over(verdict):
-            return self._finding("error", f"already over its limit: {verdict.reason}{self._unit_hint()}")
+            return self._finding("error", f"already over its limit: {verdict.reason}{self._guard.hint}")
         if verdict.verdict == "healthy" or verdict.awaits_exposure:
             return self._finding("ok", verdict.reason)
         if verdict.verdict == "error":
             return self._refusal(verdict.reason)
         if self._reading.blind_seconds and not (self._reading.canary.requests or self._reading.problem):
             return self._finding("warning", "its series are too new to judge: they need one more scrape")
-        blind = self._reading.problem or isinstance(self._guard, QueryGuard)
+        blind = self._reading.problem or not self._guard.counts_requests
         return self._finding("error" if blind else "warning", verdict.reason)
 
     def _finding(self, level: Level, message: str) -> Finding:

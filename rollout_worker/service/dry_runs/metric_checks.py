@@ -7,7 +7,6 @@ from typing import Any
 
 from rollout_worker.errors import BadInput
 from rollout_worker.metrics.protocol import Finding, MetricsUnavailable
-from rollout_worker.schedule.guards import QueryGuard
 from rollout_worker.schedule.model import Schedule
 from rollout_worker.service.dry_runs.guard_checks import GuardCheck
 from rollout_worker.service.runtime import Runtime
@@ -56,7 +55,7 @@ def check_metrics(
                 findings += [
                     each for each in checked.findings(with_history=with_history) if each not in findings
                 ]
-                if not isinstance(guard, QueryGuard):
+                if guard.counts_requests:
                     rates.append((checked.rate, schedule.cohorts_of(guard) is not None))
         except MetricsUnavailable as error:
             findings.append(Finding("error", name, str(error)))

@@ -5,8 +5,8 @@ from typing import Literal, get_args
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine.blame import is_over_limit
 from rollout_worker.engine.progress import Progress, State
+from rollout_worker.guards.kinds import Guard
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import Guard
 
 #: The worst first.
 Risk = Literal[

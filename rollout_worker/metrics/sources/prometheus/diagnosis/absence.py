@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from rollout_worker.guards.kinds import ReadsHistogram
 from rollout_worker.metrics.sources.prometheus.client import Prometheus
 from rollout_worker.metrics.sources.prometheus.queries import bare_histogram
-from rollout_worker.schedule.guards import LatencyGuard
-from rollout_worker.schedule.promql import join_selector, split_selector
+from rollout_worker.promql import join_selector, split_selector
 from rollout_worker.spelling import nearest, suggest
 
 #: How to turn buckets on, by the name of a histogram that has none by default.
@@ -54,7 +54,7 @@ def why_absent(prometheus: Prometheus, selector: str, at: float) -> Absence | No
     return Absence("; ".join(found) or f"no series matches all of {selector}", True)
 
 
-def why_no_buckets(prometheus: Prometheus, guard: LatencyGuard, at: float) -> str | None:
+def why_no_buckets(prometheus: Prometheus, guard: ReadsHistogram, at: float) -> str | None:
     """Say so if the service is there, but exports this metric without buckets."""
     name, matchers = split_selector(bare_histogram(guard))
     stem = name.removesuffix("_count").removesuffix("_sum")

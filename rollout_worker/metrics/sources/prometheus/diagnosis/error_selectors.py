@@ -1,4 +1,4 @@
-"""Finds the ways in which an error_rate guard's selectors would miss failed requests.
+"""Finds the ways in which a guard's two counters would miss failed requests.
 
 A selector that matches nothing looks just like a service that never fails. So it is held against the labels
 of the service's own series, which show what a failed request would look like.
@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from http import HTTPStatus
 
+from rollout_worker.guards.cohorts import Cohorts
+from rollout_worker.guards.kinds import Guard, ReadsCounters
 from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import (
     StatusLabel,
     status_label,
     status_labels,
 )
-from rollout_worker.schedule.cohorts import Cohorts
-from rollout_worker.schedule.guards import ErrorRateGuard
-from rollout_worker.schedule.promql import (
+from rollout_worker.promql import (
     Matcher,
     join_matchers,
     join_selector,
@@ -61,16 +61,20 @@ def why_never_matches(name: str, matchers: Sequence[Matcher], series: Series) ->
     return next(filter(None, reasons), None)
 
 
-def service_matchers(guard: ErrorRateGuard) -> list[Matcher]:
+def service_matchers(guard: ReadsCounters) -> list[Matcher]:
     """Return the matchers of `requests` that pick out the service, as opposed to an outcome."""
-    return [each for each in split_selector(guard.requests)[1] if not _OUTCOME_LABEL.search(each[0])]
+    (name, own), (events_name, events) = map(split_selector, guard.counters[:2])
+    differing = [each for each in own if each not in events]
+    if guard.counters.events_are_apart and name == events_name and len(differing) == 1:
+        own = [each for each in own if each in events]  # that one tells successes from failures
+    return [each for each in own if not _OUTCOME_LABEL.search(each[0])]
 
 
 @dataclass(frozen=True)
 class ErrorSelectors:
     """One guard's selectors, beside the series that exist."""
 
-    guard: ErrorRateGuard
+    guard: ReadsCounters
     cohorts: Cohorts | None
     #: The service's series of the requests' metric, whatever their outcome.
     request_series: Series
@@ -79,48 +83,59 @@ class ErrorSelectors:
 
     def why_blind(self) -> str | None:
         """Say why `errors` would not count this service's failures, with a selector that would."""
+        if self.guard.counters.events_are_good:  # a guard that has seen no success says so itself
+            return self._outside_every_cohort()
         cause = self._other_service() or why_never_matches(
             self._errors_name, self._added_matchers, self.error_series
         )
         if cause := cause or self._stray_matcher() or self._contradiction():
-            return f"errors cannot match a failed request: {cause}{self.cure()}"
+            return f"{self.guard.counters.events_key} cannot match a failed request: {cause}{self.cure()}"
         return self._outside_every_cohort()
 
     def cure(self) -> str:
         """Return a sentence with the selector of this service's failures, if its labels show one."""
         status = self._status_label(self.request_series)
-        if status is None:
+        if status is None or self.guard.counters.events_are_good:
             return ""
-        name, matchers = split_selector(self.guard.requests)
+        name, matchers = split_selector(self.guard.counters.requests)
         kept = [each for each in matchers if each[0] != status.label]
         both = f"requests: {join_selector(name, kept)} and " if kept != matchers else ""
-        return f". Write {both}errors: {join_selector(name, [*kept, status.errors])}"
+        both = "" if self.guard.counters.events_are_apart else both
+        return (
+            f". Write {both}{self.guard.counters.events_key}: {join_selector(name, [*kept, status.errors])}"
+        )
 
     def is_proven(self) -> bool:
         """Return True if the labels show that `errors` will match a failure, even before there is one."""
+        if self.guard.counters.events_are_good:
+            return False
         status = self._status_label(self.error_series)
         own = [
-            each for each in split_selector(self.guard.errors)[1] if each not in service_matchers(self.guard)
+            each
+            for each in split_selector(self.guard.counters.events)[1]
+            if each not in service_matchers(self.guard)
         ]
         return bool(
             status and status.certain and all(matches(own, {status.label: each}) for each in status.failures)
         )
 
-    def failures_to_watch(self, others: Iterable[ErrorRateGuard]) -> str | None:
+    def failures_to_watch(self, others: Iterable[Guard]) -> str | None:
         """Select the service's failures, unless `errors` is sure to count them all.
 
         Failures that `errors` leaves out by a negative matcher, or that one of the `others` counts, are
         left out on purpose.
         """
-        status = self._status_label(self.request_series)
-        name, matchers = split_selector(self.guard.requests)
+        status = None if self.guard.counters.events_are_good else self._status_label(self.request_series)
+        name, matchers = split_selector(self.guard.counters.requests)
         if status is None or not status.failures or (self._errors_name != name and self._failed_series):
             return None
         service = service_matchers(self.guard)
-        own = [each for each in split_selector(self.guard.errors)[1] if each not in service]
+        own = [each for each in split_selector(self.guard.counters.events)[1] if each not in service]
         left_out = [each for each in own if each[1] in ("!=", "!~") and each[2] and self._errors_name == name]
         for other in others:
-            other_name, selected = split_selector(other.errors)
+            if other is self.guard or not isinstance(other, ReadsCounters) or other.counters.events_are_good:
+                continue
+            other_name, selected = split_selector(other.counters.events)
             added = [each for each in selected if each not in matchers]
             if other_name == name and len(added) == 1:
                 left_out.append(negated(added[0]))
@@ -137,13 +152,13 @@ class ErrorSelectors:
 
     @cached_property
     def _errors_name(self) -> str:
-        return split_selector(self.guard.errors)[0]
+        return split_selector(self.guard.counters.events)[0]
 
     @cached_property
     def _added_matchers(self) -> list[Matcher]:
         """The matchers that `errors` has and `requests` has not."""
-        shared = split_selector(self.guard.requests)[1]
-        return [each for each in split_selector(self.guard.errors)[1] if each not in shared]
+        shared = split_selector(self.guard.counters.requests)[1]
+        return [each for each in split_selector(self.guard.counters.events)[1] if each not in shared]
 
     @cached_property
     def _failed_series(self) -> Series:
@@ -161,7 +176,7 @@ class ErrorSelectors:
 
     def _other_service(self) -> str | None:
         """Find a matcher by which `errors` selects another service than `requests` does."""
-        if self._errors_name != split_selector(self.guard.requests)[0] and self._failed_series:
+        if self._errors_name != split_selector(self.guard.counters.requests)[0] and self._failed_series:
             return None  # as when a load balancer counts the requests, and the application the errors
         for theirs in service_matchers(self.guard):
             for own in self._added_matchers:
@@ -189,7 +204,7 @@ class ErrorSelectors:
         status = self._status_label(self.error_series)
         if status is None:
             return None
-        together = [each for each in split_selector(self.guard.errors)[1] if each[0] == status.label]
+        together = [each for each in split_selector(self.guard.counters.events)[1] if each[0] == status.label]
         values = {*status.failures, *values_by_label(self.error_series)[status.label]}
         selected = [each for each in together if not each[1].startswith("!") and each in self._added_matchers]
         wanted = [value for value in values if selected and matches(selected, {status.label: value})]
@@ -202,7 +217,7 @@ class ErrorSelectors:
         """Say so if requests are labelled by cohort, and errors are not."""
         if self.cohorts is None or not any(map(self._in_a_cohort, self.request_series)):
             return None
-        own_metric = self._errors_name != split_selector(self.guard.requests)[0]
+        own_metric = self._errors_name != split_selector(self.guard.counters.requests)[0]
         errors = self.error_series if own_metric else self._failed_series
         if not errors or any(map(self._in_a_cohort, errors)):
             return None
@@ -225,8 +240,8 @@ class ErrorSelectors:
                 else f"is in neither cohort{_list_values(labels[0], errors)}"
             )
             return (
-                f"requests are labelled by cohort, but {self.guard.errors} {found}, so no error would be "
-                "counted. Label it the same way, or give this guard cohorts: none"
+                f"requests are labelled by cohort, but {self.guard.counters.events} {found}, so none of it "
+                "would be counted. Label it the same way, or give this guard cohorts: none"
             )
         return None
 

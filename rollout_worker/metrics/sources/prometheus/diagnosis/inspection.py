@@ -3,6 +3,14 @@
 import math
 from difflib import get_close_matches
 
+from rollout_worker.guards.kinds import (
+    UNITS_PER_SECOND,
+    CountingGuard,
+    ReadsCounters,
+    ReadsHistogram,
+    ReadsQuery,
+    unit_in_name,
+)
 from rollout_worker.metrics.sources.prometheus.client import Prometheus
 from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import (
     ErrorSelectors,
@@ -12,21 +20,10 @@ from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import 
     why_never_matches,
     why_no_counter,
 )
-from rollout_worker.metrics.sources.prometheus.queries import (
-    CountingGuard,
-    bare_histogram,
-    selectors_of,
-)
+from rollout_worker.metrics.sources.prometheus.queries import bare_histogram, selectors_of
 from rollout_worker.metrics.sources.prometheus.state import Inspection
-from rollout_worker.schedule.guards import (
-    UNITS_PER_SECOND,
-    ErrorRateGuard,
-    LatencyGuard,
-    QueryGuard,
-    unit_in_name,
-)
+from rollout_worker.promql import Matcher, is_share, join_selector, named_selectors, split_selector
 from rollout_worker.schedule.model import Schedule
-from rollout_worker.schedule.promql import Matcher, is_share, join_selector, named_selectors, split_selector
 
 #: Of a metric with very many series, this many of the busiest and of the quietest are looked at.
 _MOST_SERIES = 1000
@@ -37,16 +34,15 @@ _LOWEST_BOUND_SECONDS = 5e-4
 def inspect(
     prometheus: Prometheus, schedule: Schedule, guard: CountingGuard, native: bool, at: float
 ) -> Inspection:
-    if isinstance(guard, LatencyGuard):
+    if isinstance(guard, ReadsHistogram):
         return Inspection(blind=_why_wrong_unit(prometheus, guard, native, at))
-    if cause := why_no_counter(guard.requests) or why_no_counter(guard.errors):
+    if cause := why_no_counter(guard.counters.requests) or why_no_counter(guard.counters.events):
         return Inspection(blind=cause, countable=False)
     selectors = error_selectors(prometheus, schedule, guard, native, at)
     blind = selectors.why_blind()
-    if not blind and not selectors.error_series:
+    if not blind and not selectors.error_series and not guard.counters.events_are_good:
         blind = _why_no_error_metric(prometheus, selectors, at)
-    others = [each for each in schedule.guards if isinstance(each, ErrorRateGuard) and each is not guard]
-    failures = selectors.failures_to_watch(others)
+    failures = selectors.failures_to_watch(schedule.guards)
     return Inspection(
         blind=blind,
         proven=selectors.is_proven(),
@@ -55,7 +51,7 @@ def inspect(
     )
 
 
-def inspect_query(prometheus: Prometheus, guard: QueryGuard, at: float) -> str | None:
+def inspect_query(prometheus: Prometheus, guard: ReadsQuery, at: float) -> str | None:
     """Say why a query guard could never be breached."""
     if guard.min is None and guard.max is not None and guard.max >= 1 and is_share(guard.query):
         return (
@@ -74,10 +70,10 @@ def inspect_query(prometheus: Prometheus, guard: QueryGuard, at: float) -> str |
 
 
 def error_selectors(
-    prometheus: Prometheus, schedule: Schedule, guard: ErrorRateGuard, native: bool, at: float
+    prometheus: Prometheus, schedule: Schedule, guard: ReadsCounters, native: bool, at: float
 ) -> ErrorSelectors:
     queries = selectors_of(guard, native)
-    service = join_selector(split_selector(guard.requests)[0], service_matchers(guard))
+    service = join_selector(split_selector(guard.counters.requests)[0], service_matchers(guard))
     requests = labels_of(prometheus, queries.value(service), at)
     errors = (
         labels_of(prometheus, queries.value(queries.error_metric), at) if queries.error_metric else requests
@@ -99,15 +95,18 @@ def _is_for_outcome(matcher: Matcher) -> bool:
 def _why_no_error_metric(prometheus: Prometheus, selectors: ErrorSelectors, at: float) -> str | None:
     """Say why a separate counter of errors has no series, unless that may be because nothing has failed."""
     guard = selectors.guard
-    (name, matchers), (requests, shared) = split_selector(guard.errors), split_selector(guard.requests)
+    (name, matchers), (requests, shared) = (
+        split_selector(guard.counters.events),
+        split_selector(guard.counters.requests),
+    )
     elsewhere = labels_of(prometheus, join_selector(name, []), at)
     if cause := why_never_matches(name, matchers, elsewhere):
-        return f"errors cannot match a failed request: {cause}{selectors.cure()}"
+        return f"{guard.counters.events_key} cannot match a failed request: {cause}{selectors.cure()}"
     jobs = sorted(values_by_label(selectors.request_series)["job"])[:1]
     of_service = [("job", "=", job) for job in jobs]
     narrower = [each for each in matchers if each in shared and each[0] != "job"]
     if not narrower and any(not jobs or each.get("job") in jobs for each in elsewhere):
-        return f"no series of {name} matches {guard.errors}{selectors.cure()}"
+        return f"no series of {name} matches {guard.counters.events}{selectors.cure()}"
     alike = [
         each
         for each in prometheus.metric_names()
@@ -125,7 +124,7 @@ def _why_no_error_metric(prometheus: Prometheus, selectors: ErrorSelectors, at: 
     return None
 
 
-def _why_wrong_unit(prometheus: Prometheus, guard: LatencyGuard, native: bool, at: float) -> str | None:
+def _why_wrong_unit(prometheus: Prometheus, guard: ReadsHistogram, native: bool, at: float) -> str | None:
     """Say so if `unit` makes durations smaller than the histogram's name does, and the buckets disagree."""
     name = split_selector(bare_histogram(guard))[0]
     named = unit_in_name(name)

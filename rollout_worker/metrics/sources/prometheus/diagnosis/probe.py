@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from rollout_worker.guards.cohorts import Cohorts
+from rollout_worker.guards.kinds import CountingGuard, Guard, ReadsCounters, ReadsQuery
 from rollout_worker.guards.reading import Reading
 from rollout_worker.metrics.protocol import Finding, Level, Probe, ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus
@@ -11,12 +13,10 @@ from rollout_worker.metrics.sources.prometheus.diagnosis.absence import why_abse
 from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import values_by_label
 from rollout_worker.metrics.sources.prometheus.diagnosis.inspection import labels_of
 from rollout_worker.metrics.sources.prometheus.discovery.cohorts import cohort_label, slice_label
-from rollout_worker.metrics.sources.prometheus.queries import CountingGuard, Selectors, selectors_of
+from rollout_worker.metrics.sources.prometheus.queries import Selectors, selectors_of
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
-from rollout_worker.schedule.cohorts import Cohorts
-from rollout_worker.schedule.guards import Guard, QueryGuard
+from rollout_worker.promql import named_selectors, required_selectors, split_matchers
 from rollout_worker.schedule.model import Schedule
-from rollout_worker.schedule.promql import named_selectors, required_selectors, split_matchers
 
 #: The seconds of traffic that findings rest on, and the same for a service with this many series or more.
 _SPAN_SECONDS, _SHORT_SPAN_SECONDS, _MANY_SERIES = 300.0, 60.0, 5000
@@ -29,7 +29,7 @@ def probe_guard(
 ) -> Probe:
     """Read a guard's last few minutes. The findings send their queries only when they are looked at."""
     guard, span = request.guard, _SPAN_SECONDS
-    if not isinstance(guard, QueryGuard):
+    if not isinstance(guard, ReadsQuery):
         sizes = prometheus.instant(f"count({selectors_of(guard).requests})", at)
         span = _SHORT_SPAN_SECONDS if any(each.value >= _MANY_SERIES for each in sizes) else span
         request = replace(request, exposed=False)  # only a rise in what the guard misses is a mistake
@@ -56,12 +56,12 @@ class _SeriesChecks:
     def check_series(self) -> Iterator[Finding]:
         guard = self._guard
         return (
-            self._series_of_query(guard) if isinstance(guard, QueryGuard) else self._series_of_counts(guard)
+            self._series_of_query(guard) if isinstance(guard, ReadsQuery) else self._series_of_counts(guard)
         )
 
     def check_slices(self) -> Iterator[Finding]:
         guard = self._guard
-        if isinstance(guard, QueryGuard):
+        if isinstance(guard, ReadsQuery):
             return
         cohorts, queries = self._schedule.cohorts_of(guard), self._queries(guard)
         if cohorts is None:
@@ -83,7 +83,7 @@ class _SeriesChecks:
     def _queries(self, guard: CountingGuard) -> Selectors:
         return selectors_of(guard, self._state.native)
 
-    def _series_of_query(self, guard: QueryGuard) -> Iterator[Finding]:
+    def _series_of_query(self, guard: ReadsQuery) -> Iterator[Finding]:
         unseen = "" if required_selectors(guard.query) else ", and the query answers all the same"
         for selector in named_selectors(guard.query):
             if absence := why_absent(self._prometheus, selector, self._at):
@@ -100,7 +100,8 @@ class _SeriesChecks:
                     (queries.of_cohort(queries.requests, cohorts, "canary"), "nobody has the feature")
                 )
         if queries.errors and not self._state.inspection.proven:
-            selectors.append((queries.errors, "nothing has failed"))
+            are_good = isinstance(guard, ReadsCounters) and guard.counters.events_are_good
+            selectors.append((queries.errors, None if are_good else "nothing has failed"))
         for selector, excuse in selectors:
             absence = why_absent(self._prometheus, selector, self._at)
             if absence and absence.may_appear and excuse:

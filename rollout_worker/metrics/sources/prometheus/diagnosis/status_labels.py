@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from rollout_worker.schedule.promql import Matcher
+from rollout_worker.promql import Matcher
 
 #: The gRPC codes that are the server's fault. The others are a client's mistakes, or success.
 _GRPC_FAILURES = ("Unknown", "DeadlineExceeded", "Unimplemented", "Internal", "Unavailable", "DataLoss")

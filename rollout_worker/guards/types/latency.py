@@ -2,13 +2,17 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
+
+from pydantic import ValidationInfo, model_validator
 
 from rollout_worker.guards import histogram, slowdown, storage
 from rollout_worker.guards.describe import Figures, describe
 from rollout_worker.guards.histogram import Histogram, Layout
+from rollout_worker.guards.history import say_past_breaches
+from rollout_worker.guards.kinds import UNITS_PER_SECOND, Advice, ReadsHistogram, unit_in_name
 from rollout_worker.guards.reading import Counts, Exposure, Reading
 from rollout_worker.guards.screen import screen_counts, usable_history
 from rollout_worker.guards.slowdown import Pair
@@ -19,11 +23,13 @@ from rollout_worker.guards.stats.dispersion import Dispersion
 from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
 from rollout_worker.guards.stats.tally import Cohort, upper_bound
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import LatencyGuard
+from rollout_worker.promql import SAVED, split_selector
 from rollout_worker.units import say_value
 
 #: An estimate may pass a step only in a bucket whose top is at most this many times its bottom.
 _WIDEST_BUCKET = 2.5
+#: A limit of this many seconds or more on a histogram of milliseconds needs `unit`, to say what it means.
+_DOUBTFUL_LIMIT_SECONDS = 20
 
 
 @dataclass(slots=True)
@@ -52,10 +58,126 @@ class LatencyEvidence(Evidence):
     histograms: Histograms = field(default_factory=Histograms)
 
 
+class LatencyGuard(ReadsHistogram):
+    """A quantile of a histogram of durations."""
+
+    type: Literal["latency"]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_saved_meaning(cls, fields: Any, info: ValidationInfo) -> Any:
+        """Read the histogram as seconds in a rollout that was saved before `unit` existed."""
+        if info.context != SAVED or "unit" in fields:
+            return fields
+        named = unit_in_name(split_selector(fields["histogram"])[0])
+        return fields if named in (None, "s") else {**fields, "unit": "s"}
+
+    @model_validator(mode="after")
+    def _limit_is_unambiguous(self, info: ValidationInfo) -> Self:
+        if (
+            info.context != SAVED
+            and self.max >= _DOUBTFUL_LIMIT_SECONDS
+            and (doubt := self.doubt_about_max())
+        ):
+            raise ValueError(doubt)
+        return self
+
+    def doubt_about_max(self) -> str | None:
+        """Say so if `max: 500s` may mean 500 of the histogram's own unit, as it had to before `unit`."""
+        unit = self.histogram_unit()
+        if self.unit or unit == "s" or self.max < 1:
+            return None
+        meant = f"{self.max * 1000 / UNITS_PER_SECOND[unit]:f}".rstrip("0").rstrip(".")
+        return (
+            f"the histogram is in {unit}, so max: {self.max:g}s may be meant as {meant}ms. "
+            f"If so, write max: {meant}ms. If you do mean {self.max:g} seconds, add unit: {unit}"
+        )
+
+    @property
+    def subject(self) -> str:
+        return f"p{self.quantile * 100:g} latency"
+
+    def count_bad(self, counts: Counts) -> float:
+        return count_slow(self, counts).bad
+
+    def value_of(self, counts: Counts) -> float | None:
+        bounds = [bound for bound, _ in counts.buckets if bound > 0]
+        return histogram.quantile(histogram.read(counts, bounds), bounds, self.bad_share) if bounds else None
+
+    def judge(
+        self, stored: dict[str, Any], reading: Reading, exposure: Exposure
+    ) -> tuple[dict[str, Any], Verdict]:
+        reading, evidence, tail = (
+            screen_counts(reading),
+            storage.load(LatencyEvidence, stored),
+            1 - self.quantile,
+        )
+        if reading.history:
+            _learn_history(self, evidence, reading, exposure)
+        layout = histogram.layout_for(_offered_bounds(reading, evidence.histograms), self.max)
+        _start_afresh_if_changed(evidence, layout, exposure)
+        canary, control, comparison = Cohort(), Cohort(), None
+        if layout.proof is not None and reading.end > reading.start:
+            interval = Pair(
+                *[histogram.read(each, layout.bounds) for each in (reading.canary, reading.control)]
+            )
+            canary = _count(self, reading.canary, interval.canary, layout)
+            control = _count(self, reading.control or Counts(), interval.control, layout)
+            _add_histograms(evidence, interval, layout, tail, reading, exposure)
+            comparison = _compare(self, evidence, interval, layout, reading, exposure)
+        if layout.proof is None and not reading.problem and (layout.bounds or reading.canary.requests):
+            advice = bucket_advice(self, layout.bounds)
+            reading = replace(reading, problem=advice and ("error", advice[1]))
+        add_check(evidence, canary, control, tail, comparison, reading, exposure)
+        conclusion = conclude(evidence, tail, self.max_increase is not None, reading, exposure)
+        if conclusion.outcome == "healthy" and not layout.exact:
+            conclusion = _between_bounds(self, conclusion, evidence.histograms, layout)
+        figures = _figures(self, evidence, conclusion, layout, exposure)
+        return storage.dump(evidence), describe(self, evidence, conclusion, figures, reading, exposure)
+
+    def say_reached(self, verdict: Verdict) -> str:
+        more = "more than " if verdict.value == verdict.limit else ""  # no higher bound was read
+        return f"reached {more}{say_value(verdict.value, 'seconds')}"
+
+    def say_harm(self, requests: int) -> str:
+        return "were too slow" if requests > 1 else "was too slow"
+
+    def say_past_breaches(self, history: Sequence[Reading]) -> str | None:
+        past = [(count_slow(self, counts), seconds) for counts, seconds in usable_history(history)]
+        return say_past_breaches(past, self.bad_share)
+
+    def advise(self, reading: Reading, verdict: Verdict, *, is_over: bool) -> Iterator[Advice]:
+        bounds = [bound for bound, _ in reading.canary.buckets]
+        if not bounds:
+            return
+        doubt = self.doubt_about_max()
+        if doubt and verdict.value is not None and verdict.value <= self.max / 500:
+            yield Advice("error", doubt)
+        elif advice := bucket_advice(self, bounds):
+            level, message = advice
+            above = min((bound for bound in bounds if bound > self.max), default=0.0)
+            if level == "error":
+                yield Advice("error", message + self.hint)
+            elif is_over and (verdict.value or 0) < above:
+                held = "every step would be held, since the quantile is in that bucket"
+                yield Advice("error", f"{held}: {message}")
+            else:
+                yield Advice("warning", message)
+
+    @property
+    def hint(self) -> str:
+        if self.unit or unit_in_name(split_selector(self.histogram)[0]):
+            return ""
+        return ". The histogram was read as seconds; if it is in milliseconds, add unit: ms"
+
+    def upgraded(self, evidence: dict[str, Any], version: int) -> dict[str, Any]:
+        return (storage.from_version_1 if version == 1 else storage.from_version_2)(evidence, self.bad_share)
+
+
 def bucket_advice(
     guard: LatencyGuard, bounds: Sequence[float]
 ) -> tuple[Literal["error", "warning"], str] | None:
-    """Say what is wrong with the guard's limit on a histogram with these bounds, and how to mend it."""
+    """Say what is wrong with the guard's limit on a histogram with these bounds, and how to fix it."""
     layout = histogram.layout_for(tuple(bounds), guard.max)
     limit = _say_exactly(guard.max)
     if layout.exact:
@@ -74,36 +196,6 @@ def bucket_advice(
         f"the limit {limit} lies between the buckets {low} and {high}, so only latency above {high} "
         f"can breach it: set max to {low} or {high}, or add a bucket with le={guard.max:g}"
     )
-
-
-def judge_latency(
-    guard: LatencyGuard, stored: dict[str, Any], reading: Reading, exposure: Exposure
-) -> tuple[dict[str, Any], Verdict]:
-    reading, evidence, tail = (
-        screen_counts(reading),
-        storage.load(LatencyEvidence, stored),
-        1 - guard.quantile,
-    )
-    if reading.history:
-        _learn_history(guard, evidence, reading, exposure)
-    layout = histogram.layout_for(_offered_bounds(reading, evidence.histograms), guard.max)
-    _start_afresh_if_changed(evidence, layout, exposure)
-    canary, control, comparison = Cohort(), Cohort(), None
-    if layout.proof is not None and reading.end > reading.start:
-        interval = Pair(*[histogram.read(each, layout.bounds) for each in (reading.canary, reading.control)])
-        canary = _count(guard, reading.canary, interval.canary, layout)
-        control = _count(guard, reading.control or Counts(), interval.control, layout)
-        _add_histograms(evidence, interval, layout, tail, reading, exposure)
-        comparison = _compare(guard, evidence, interval, layout, reading, exposure)
-    if layout.proof is None and not reading.problem and (layout.bounds or reading.canary.requests):
-        advice = bucket_advice(guard, layout.bounds)
-        reading = replace(reading, problem=advice and ("error", advice[1]))
-    add_check(evidence, canary, control, tail, comparison, reading, exposure)
-    conclusion = conclude(evidence, tail, guard.max_increase is not None, reading, exposure)
-    if conclusion.outcome == "healthy" and not layout.exact:
-        conclusion = _between_bounds(guard, conclusion, evidence.histograms, layout)
-    figures = _figures(guard, evidence, conclusion, layout, exposure)
-    return storage.dump(evidence), describe(guard, evidence, conclusion, figures, reading, exposure)
 
 
 def _offered_bounds(reading: Reading, kept: Histograms) -> tuple[float, ...]:
@@ -256,8 +348,9 @@ def _figures(
         if value is not None and layout.proof is not None:
             bound = _say_exactly(layout.bounds[layout.proof])
             said += f", {step.bad:,.0f} slower than {bound}: {name} {_say_estimate(value, layout)}"
+    allowance = f"{say_value(guard.max_increase, 'ratio')} more"
     said_control = _say_estimate(control, layout)
-    return Figures("seconds", "slow", value, control, said, said_control, _say_exactly(guard.max))
+    return Figures("slow", value, control, said, said_control, _say_exactly(guard.max), allowance)
 
 
 def _between_bounds(guard: LatencyGuard, healthy: Conclusion, kept: Histograms, layout: Layout) -> Conclusion:
