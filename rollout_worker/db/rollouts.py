@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from pydantic import TypeAdapter
 from sqlalchemy import Connection, Double, Integer, Row, Select, bindparam, func, insert, select, update
@@ -12,7 +12,7 @@ from sqlalchemy import Connection, Double, Integer, Row, Select, bindparam, func
 from rollout_worker.db.tables import head, rollouts
 from rollout_worker.engine.progress import Progress, State
 from rollout_worker.errors import Conflict, NotFound
-from rollout_worker.guards.verdict import Verdict
+from rollout_worker.guards.verdict import Outcome, Verdict
 from rollout_worker.schedule.model import Schedule, from_saved
 from rollout_worker.spelling import nearest
 
@@ -229,6 +229,23 @@ def overview(connection: Connection) -> list[Outline]:
     query = select(*(rollouts.c[name] for name in Outline._fields)).where(rollouts.c.latest)
     rows = connection.execute(query.order_by(rollouts.c.id.desc()))
     return [Outline(number, flag, store, State(state), at) for number, flag, store, state, at in rows]
+
+
+def found_healthy(connection: Connection, checked_from: float, checked_to: float) -> set[int]:
+    """Return the ids of the running rollouts that were last checked in this span and found healthy.
+
+    They need no closer look, so a list of thousands does not load them.
+    """
+    # Verdicts are stored as JSON, where a user's quotes are escaped. A false match only costs a closer look.
+    others = [outcome for outcome in get_args(Outcome) if outcome != "healthy"]
+    query = select(rollouts.c.id).where(
+        rollouts.c.latest,
+        rollouts.c.state == State.RUNNING.value,
+        ~rollouts.c.troubled,
+        rollouts.c.checked_at.between(checked_from, checked_to),
+        *(~rollouts.c.verdicts.contains(f'"{outcome}"', autoescape=True) for outcome in others),
+    )
+    return set(connection.scalars(query))
 
 
 def several(connection: Connection, ids: Sequence[int]) -> list[Rollout]:

@@ -10,7 +10,7 @@ from rollout_worker.db.tables import workers
 DEAD_AFTER_SECONDS = 10.0
 
 
-class Pulse(NamedTuple):
+class Liveness(NamedTuple):
     """How many workers are alive, and when any of them last reported."""
 
     alive: int
@@ -30,7 +30,7 @@ def leave(connection: Connection, name: str) -> None:
     connection.execute(delete(workers).where(workers.c.name == name))
 
 
-def pulse(connection: Connection, now: float, prefix: str = "") -> Pulse:
+def liveness(connection: Connection, now: float, prefix: str = "") -> Liveness:
     """Count the live workers whose names start with `prefix`."""
     # A report from the future was made before the clock was set back, and says nothing about now.
     recent = workers.c.seen_at.between(now - DEAD_AFTER_SECONDS, now + DEAD_AFTER_SECONDS)
@@ -39,8 +39,12 @@ def pulse(connection: Connection, now: float, prefix: str = "") -> Pulse:
         func.count().filter(alive), func.max(workers.c.seen_at), func.max(workers.c.lateness).filter(alive)
     )
     count, last_seen, lateness = connection.execute(query).one()
-    return Pulse(count, last_seen, lateness or 0.0)
+    return Liveness(count, last_seen, lateness or 0.0)
 
 
 def prune(connection: Connection, before: float) -> None:
     connection.execute(delete(workers).where(workers.c.seen_at < before))
+
+
+Pulse = Liveness
+pulse = liveness

@@ -23,13 +23,13 @@ class SourceClock:
 
     def needs_reading(self, now: float) -> bool:
         """Return True now and then, and always in doubt: both clocks may have been set together."""
-        return time.monotonic() - self._read_at > _READING_KEPT_SECONDS or self.trouble(now) is not None
+        return time.monotonic() - self._read_at > _READING_KEPT_SECONDS or self.problem(now) is not None
 
     def follow(self, reading: float) -> None:
         self._read_at = time.monotonic()
         self._offset = reading - self._read_at
 
-    def trouble(self, now: float) -> str | None:
+    def problem(self, now: float) -> str | None:
         """Return why metrics as of the database's time `now` are no evidence, or None."""
         behind = time.monotonic() + self._offset - now
         if not _TOLERANCE_SECONDS < behind < math.inf:

@@ -22,7 +22,8 @@ from rollout_worker.units import plain
 log = logging.getLogger(__name__)
 
 #: BadInput is a store that this process's settings lack or get wrong.
-STORE_TROUBLE = (StoreError, BadInput)
+STORE_ERRORS = (StoreError, BadInput)
+STORE_TROUBLE = STORE_ERRORS
 #: A rollback that has failed for this long, in a store that can be read, is taken to be refused for good.
 _SWITCH_OFF_AFTER_SECONDS = 60.0
 _NEVER_RAISED = (State.ROLLING_BACK, State.ROLLED_BACK, State.ABANDONED)
@@ -54,14 +55,14 @@ def send_step(runtime: Runtime, rollout: Rollout) -> None:
     try:
         _write(runtime, rollout, rollout.progress.percent)
         seen = read_store(runtime, rollout)
-        trouble = None if seen.percent == rollout.progress.percent else f"it still has {seen.percent}%"
-        trouble = outside_edit(rollout, seen) or trouble
-    except STORE_TROUBLE as error:
-        trouble = str(error)
+        problem = None if seen.percent == rollout.progress.percent else f"it still has {seen.percent}%"
+        problem = outside_edit(rollout, seen) or problem
+    except STORE_ERRORS as error:
+        problem = str(error)
     with runtime.database.change() as change:
         current = _with_same_intent(change, rollout)
-        if current and trouble:
-            waiting_for = f"the store to confirm {current.progress.percent}% ({trouble})"
+        if current and problem:
+            waiting_for = f"the store to confirm {current.progress.percent}% ({problem})"
             record(change, current, Decision(current.progress, waiting_for))
         elif current:
             record(change, current, transitions.confirm_step(current.schedule, current.progress, change.now))
@@ -71,17 +72,17 @@ def send_rollback(runtime: Runtime, rollout: Rollout) -> Exception | None:
     """Write the rollback and read it back. Return the error, or None. Workers go on trying without end."""
     try:
         seen, why_off = _lower_or_switch_off(runtime, rollout)
-    except STORE_TROUBLE as error:
-        trouble = str(error)
+    except STORE_ERRORS as error:
+        problem = str(error)
         for_good = isinstance(error, Unrampable | WriteRefused)
         with runtime.database.change() as change:
             if isinstance(error, Unrampable):
                 abandon = command(
                     "abandon", rollout.flag, stores=[stores.shown(change.connection, rollout.store)]
                 )
-                trouble += f". If it is gone for good, end this with `{abandon}`"
+                problem += f". If it is gone for good, end this with `{abandon}`"
             if current := _with_same_intent(change, rollout):
-                doubted = transitions.mark_rollback_unconfirmed(current.progress, trouble, for_good=for_good)
+                doubted = transitions.mark_rollback_unconfirmed(current.progress, problem, for_good=for_good)
                 record(change, current, doubted)
         return error
     with runtime.database.change() as change:

@@ -80,4 +80,4 @@ def test_a_transaction_sees_a_jump_at_once_and_no_worker_is_alive_by_it(database
         with database.change() as after:
             assert database.jump_since(before.now) == pytest.approx(seconds, abs=60)
             assert database.jump_since(after.now) == 0
-            assert workers.pulse(after.connection, after.now).alive == 0
+            assert workers.liveness(after.connection, after.now).alive == 0

@@ -90,10 +90,10 @@ def test_a_rollout_with_exposed_users_is_rolled_back_from_each_state(every_state
 def test_after_an_upgrade_a_terminal_confirms_only_where_flags_had_been_published(every_state, tmp_path):
     runtime = every_state.runtime
     for _ in range(2):
-        assert "applications cannot see" in str(controls.roll_back(runtime, "running", "oncall").trouble)
+        assert "applications cannot see" in str(controls.roll_back(runtime, "running", "oncall").error)
     (tmp_path / "home").mkdir(exist_ok=True)
     shutil.copy(RELEASED / "0001-every-state.flags.json", tmp_path / "home" / "flags.json")
-    assert controls.roll_back(runtime, "running", "oncall").trouble is None
+    assert controls.roll_back(runtime, "running", "oncall").error is None
 
 
 @pytest.mark.parametrize("revision", migrate.REVISIONS)

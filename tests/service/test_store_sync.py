@@ -105,7 +105,7 @@ def test_a_late_write_is_not_corrected_with_the_percentage_of_another_group(worl
 
 def test_a_rollback_that_is_out_of_date_switches_nothing_off(world):
     world.store.meanwhile, world.store.mood = lambda: move(world, State.RUNNING, 25, 5), "refusing"
-    assert controls.roll_back(world.runtime, FLAG, "oncall").trouble
+    assert controls.roll_back(world.runtime, FLAG, "oncall").error
     assert not world.store.off
 
 

@@ -215,8 +215,8 @@ class Sequence:
         with contextlib.suppress(Failure):
             outcome = controls.roll_back(self._terminal(), FLAG, "oncall", store=self.flag.store)
             progress = outcome.rollout.progress
-            assert progress.state.retreating and (outcome.trouble or progress.state == State.ROLLED_BACK)
-            assert outcome.trouble or self.flag.exposed() <= progress.percent, "falsely confirmed"
+            assert progress.state.retreating and (outcome.error or progress.state == State.ROLLED_BACK)
+            assert outcome.error or self.flag.exposed() <= progress.percent, "falsely confirmed"
         assert before is None or self.flag.percent <= before, "a rollback raised the flag"
 
     def abandon(self):
@@ -264,7 +264,7 @@ class Sequence:
     def _find_a_way_out(self):
         """With the store as it is, the rollout can be ended. With all mended, a new one completes."""
         if (rollout := self._rollout()) and rollout.progress.state.live:
-            if controls.roll_back(self.worker, FLAG, "oncall", store=self.flag.store).trouble:
+            if controls.roll_back(self.worker, FLAG, "oncall", store=self.flag.store).error:
                 self._read_log()
                 controls.abandon(self.worker, FLAG, "oncall", store=self.flag.store)
             self._read_log()

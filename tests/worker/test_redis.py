@@ -59,7 +59,7 @@ def test_after_a_failover_a_rollback_is_confirmed_at_once_and_checks_go_on(insta
     with contextlib.ExitStack() as stop:
         stop.push(fail_over_redis(redis_server, follow))
         outcome = controls.roll_back(runtime, "first", "oncall")  # on a connection to the old primary
-        assert (outcome.trouble, outcome.rollout.progress.state) == (None, "rolled_back")
+        assert (outcome.error, outcome.rollout.progress.state) == (None, "rolled_back")
         wait_for(lambda: not application.enabled("first", USER))
         ramp(runtime, worker, application, "second")
         wait_for(

@@ -112,7 +112,7 @@ def clock_jumped(database: Database, began: float) -> bool:
 def _read_flag(runtime: Runtime, rollout: Rollout) -> StoreAnswer:
     try:
         return store_sync.read_store(runtime, rollout)
-    except store_sync.STORE_TROUBLE as error:
+    except store_sync.STORE_ERRORS as error:
         return error
 
 

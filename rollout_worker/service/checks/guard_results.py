@@ -36,11 +36,11 @@ def read_guards(runtime: Runtime, schedule: Schedule, progress: Progress, now: f
     earlier = {each.name: progress.last_read.get(each.name) for each in schedule.guards}
     counted = {name: replace(each, blind_seconds=0.0) for name, each in earlier.items() if each}
     progress = replace(progress, last_read=progress.last_read | counted)
-    troubles = [runtime.source_clock(name).trouble(now) for name in schedule.sources]
-    if any(troubles) and len(troubles) > 1:
+    wrong_clocks = [runtime.source_clock(name).problem(now) for name in schedule.sources]
+    if any(wrong_clocks) and len(wrong_clocks) > 1:
         return _read_one_by_one(runtime, schedule, progress, now)
-    if troubles[0]:
-        return GuardResults(progress, failed_verdicts(schedule, progress, troubles[0]))
+    if wrong_clocks[0]:
+        return GuardResults(progress, failed_verdicts(schedule, progress, wrong_clocks[0]))
     try:
         return _judge(runtime.reader().read_all(schedule, progress, now), schedule, progress, now)
     except Exception as error:

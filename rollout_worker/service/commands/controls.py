@@ -36,7 +36,11 @@ class ControlResult:
     #: False if the rollout was in that state already.
     changed: bool
     #: The error, if the store has not confirmed a rollback.
-    trouble: Exception | None = None
+    error: Exception | None = None
+
+    @property
+    def trouble(self) -> Exception | None:
+        return self.error
 
 
 def pause(
@@ -123,8 +127,8 @@ def roll_back_each(
             return finish_rollback(runtime, accepted)
         try:
             return _roll_back_again(runtime, accepted.rollout, actor, reason)
-        except store_sync.STORE_TROUBLE as error:
-            return replace(accepted, trouble=NotRolledBack(f"NOT rolled back again: {error}"))
+        except store_sync.STORE_ERRORS as error:
+            return replace(accepted, error=NotRolledBack(f"NOT rolled back again: {error}"))
 
     intents = [_accept_rollback(runtime, flag, store, actor, reason) for flag, store in flags_in_stores]
     return in_each_store(finish, intents)
@@ -145,10 +149,10 @@ def finish_rollback(runtime: Runtime, accepted: ControlResult) -> ControlResult:
     """Write a committed rollback to the store. Any other outcome is returned as it is."""
     if accepted.rollout.progress.state != State.ROLLING_BACK:
         return accepted
-    trouble = store_sync.send_rollback(runtime, accepted.rollout)
+    error = store_sync.send_rollback(runtime, accepted.rollout)
     with runtime.database.read() as connection:
         current = rollouts.require(connection, accepted.rollout.flag, accepted.rollout.store)
-    return ControlResult(current, accepted.changed, trouble)
+    return ControlResult(current, accepted.changed, error)
 
 
 def abandon(
@@ -166,17 +170,17 @@ def abandon(
         )
     if rollout.progress.state == State.ROLLING_BACK:
         retried = finish_rollback(runtime, ControlResult(rollout, changed=True))
-        if retried.trouble is None:
+        if retried.error is None:
             return retried
-        trouble = retried.trouble
+        error = retried.error
     else:
-        trouble = _why_unreadable(runtime, rollout, shown)
+        error = _why_unreadable(runtime, rollout, shown)
 
     def abandoning(current: Rollout, _: Change) -> Decision | None:
         if current.id != rollout.id or not current.progress.state.live:
             return None
         last_seen = f"The flag was last seen at {current.progress.confirmed}%"
-        why = f"{storable(reason) or _NO_REASON}. {last_seen}, and cannot be moved: {trouble}"
+        why = f"{storable(reason) or _NO_REASON}. {last_seen}, and cannot be moved: {error}"
         return transitions.abandon(current.progress, storable(actor), why)
 
     return _lock_and_apply(runtime, flag, rollout.store, abandoning)
@@ -250,7 +254,7 @@ def _roll_back_again(runtime: Runtime, done: Rollout, actor: str, reason: str) -
             try:
                 runtime.publisher.publish()
             except NotPublished as error:
-                return ControlResult(done, changed=False, trouble=error)
+                return ControlResult(done, changed=False, error=error)
         return ControlResult(done, changed=False)
 
     def again(rollout: Rollout, change: Change) -> Decision | None:
@@ -280,7 +284,7 @@ def _why_unreadable(runtime: Runtime, rollout: Rollout, shown_store: str | None)
     """Return the error that reading the flag gives. Raise Conflict if it can be read."""
     try:
         seen = store_sync.read_store(runtime, rollout, urgent=True)
-    except store_sync.STORE_TROUBLE as error:
+    except store_sync.STORE_ERRORS as error:
         return error
     raise Conflict(
         f"{rollout.flag} is still in its store, at {seen.percent}%, and abandoning would leave it unguarded: "

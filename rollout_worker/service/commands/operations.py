@@ -139,22 +139,22 @@ def _statuses_after_rollback(runtime: Runtime, results: Sequence[controls.Contro
 
 
 def _status_after_rollback(runtime: Runtime, result: controls.ControlResult, fleet: status.Fleet) -> Document:
-    document, trouble = _status_after(runtime, result), result.trouble
+    document, error = _status_after(runtime, result), result.error
     retry = "workers will keep trying" if fleet.workers else "no worker is alive to retry: run this again"
-    if isinstance(trouble, controls.NotRolledBack):
+    if isinstance(error, controls.NotRolledBack):
         retry = "nothing will retry it: run this again"
         exposure = "The store cannot be read, so it is not known whether the flag has been raised since."
         document["account"] |= {"exposure": exposure, "next": None}
     return {
         **document,
-        "trouble": f"{trouble}; {retry}" if trouble else None,
-        "failed": _has_failed(trouble, fleet),
+        "trouble": f"{error}; {retry}" if error else None,
+        "failed": _has_failed(error, fleet),
     }
 
 
-def _has_failed(trouble: Exception | None, fleet: status.Fleet) -> bool:
+def _has_failed(error: Exception | None, fleet: status.Fleet) -> bool:
     """Return whether a rollback needs the caller again. A live worker will publish a built-in flag."""
-    return trouble is not None and not (isinstance(trouble, NotPublished) and fleet.workers)
+    return error is not None and not (isinstance(error, NotPublished) and fleet.workers)
 
 
 def _status_after(runtime: Runtime, result: controls.ControlResult) -> Document:

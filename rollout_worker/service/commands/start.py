@@ -62,7 +62,9 @@ def start(
     if unchanged and earlier:
         return Started(earlier, changed=False)
     seen = look_at_flag(runtime, schedule)
-    report = check_metrics(runtime, schedule, seen.percent, runtime.database.now())
+    # History can give a warning only for a guard without cohorts. The first check reads it in any case.
+    with_history = not all(map(schedule.cohorts_of, schedule.guards))
+    report = check_metrics(runtime, schedule, seen.percent, runtime.database.now(), with_history=with_history)
     of_metrics = report.warnings_or_refuse(f"cannot ramp {schedule.flag}")
     with contextlib.suppress(_DryRun), runtime.database.change() as change:
         started = _start_or_swap(
@@ -200,7 +202,7 @@ def look_at_flag(runtime: Runtime, schedule: Schedule) -> FlagState:
 
 
 def refusals(runtime: Runtime, schedule: Schedule, seen: FlagState) -> list[str]:
-    """Return the reasons why this schedule cannot run on this flag, each with how to mend it."""
+    """Return the reasons why this schedule cannot run on this flag, each with how to fix it."""
     found = list(seen.problems)
     percents = [("", step.percent) for step in schedule.steps] + [("", schedule.rollback_to)]
     if schedule.holdback and schedule.holdback_step:

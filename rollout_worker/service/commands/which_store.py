@@ -74,6 +74,6 @@ def _exposure(runtime: Runtime, rollout: Rollout) -> Decimal | None:
             return store_sync.read_store(runtime, rollout, urgent=True).exposed
         except Unrampable:
             return Decimal(0)
-        except store_sync.STORE_TROUBLE:
+        except store_sync.STORE_ERRORS:
             return None
     return max(progress.percent, progress.confirmed)

@@ -85,7 +85,7 @@ def test_a_rollback_after_completion_never_raises_the_flag_and_fits_its_bucketin
     world.until(state="completed")
     set_percent(world, edit["percent"]) if "percent" in edit else apply(world, **edit)
     before = world.percent()
-    assert controls.roll_back(world.runtime, FLAG, "oncall").trouble is None
+    assert controls.roll_back(world.runtime, FLAG, "oncall").error is None
     assert (world.percent(), world.entries()[-1]["from_percent"]) == (left, before)
 
 
@@ -95,7 +95,7 @@ def group_gone(world):
     world.start(group="pro", steps=steps("30s", 100))
     world.until(state="completed")
     apply(world, percent=20)
-    assert "no group 'pro'" in str(controls.roll_back(world.runtime, FLAG, "oncall").trouble)
+    assert "no group 'pro'" in str(controls.roll_back(world.runtime, FLAG, "oncall").error)
     assert f"rollout abandon {FLAG}" in world.entries(action="rollback_unconfirmed")[0]["reason"]
     return world
 
@@ -142,7 +142,7 @@ def test_a_rollout_whose_flag_can_be_moved_is_not_abandoned(world, monkeypatch):
         controls.abandon(world.runtime, FLAG, "oncall")
     with monkeypatch.context() as patch:
         patch.setattr(BuiltinStore, "write", lambda *_, **__: None)
-        assert controls.roll_back(world.runtime, FLAG, "oncall").trouble
+        assert controls.roll_back(world.runtime, FLAG, "oncall").error
         with pytest.raises(Conflict, match="cannot be raised"):
             set_percent(world, 50)
     assert controls.abandon(world.runtime, FLAG, "oncall").rollout.progress.state == "rolled_back"

@@ -78,7 +78,7 @@ def test_start_and_check_refuse_what_unleash_cannot_do_safely(world, harness):
 def test_a_second_percentage_added_meanwhile_cannot_stop_a_rollback(world, harness):
     reach(world, 5)
     harness.add_group(world.flag, "pro", 40)
-    assert controls.roll_back(world.runtime, world.flag, "oncall").trouble is None
+    assert controls.roll_back(world.runtime, world.flag, "oncall").error is None
     assert (world.held(), "pro (40%)" in world.status(world.flag)["summary"]) == (0, True)
 
 
@@ -102,7 +102,7 @@ def test_a_write_that_is_accepted_and_not_made_is_not_called_a_rollback(world, h
     reach(world, 5)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(type(world.runtime.store("theirs")), "write", lambda *_, **__: None)
-        assert "still has 5%" in str(controls.roll_back(world.runtime, world.flag, "oncall").trouble)
+        assert "still has 5%" in str(controls.roll_back(world.runtime, world.flag, "oncall").error)
     assert world.where(world.flag) == ("rolling_back", 5)
 
 
@@ -149,5 +149,5 @@ def test_a_rollback_does_not_raise_a_flag_that_someone_has_just_lowered(world, h
     world.ramp(rollback_to=10)
     world.until(world.flag, percent=25)
     harness.set_percent(world.flag, 3)
-    assert controls.roll_back(world.runtime, world.flag, "oncall").trouble is None
+    assert controls.roll_back(world.runtime, world.flag, "oncall").error is None
     assert (world.held(), world.where(world.flag)) == (3, ("rolled_back", 3))

@@ -58,7 +58,7 @@ def test_unleash_with_a_deleted_legal_value_is_switched_off(world, harness):
 @on("flagd", "launchdarkly", "shipeasy")
 def test_a_refusal_switches_the_flag_off_and_says_so(world, fail_writes):
     fail_writes(WriteRefused("HTTP 400"))
-    assert controls.roll_back(world.runtime, world.flag, "oncall").trouble is None
+    assert controls.roll_back(world.runtime, world.flag, "oncall").error is None
     world.wait(30)
     assert (world.where(world.flag), world.seen().off) == (("rolled_back", 0), True)
     assert world.actions()[-2:] == ["rolling_back", "rolled_back"]

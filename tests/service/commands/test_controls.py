@@ -148,7 +148,7 @@ def test_with_redis_down_a_rollback_is_not_called_done_until_applications_can_se
     world.start()
     world.until(percent=5)
     redis_server.stop()
-    assert "Redis" in str(controls.roll_back(world.runtime, FLAG, "oncall").trouble)
+    assert "Redis" in str(controls.roll_back(world.runtime, FLAG, "oncall").error)
     assert (world.status()["state"], world.percent()) == ("rolling_back", 0)
     redis_server.start()
     world.wait(15)

@@ -39,10 +39,10 @@ def test_a_terminal_that_publishes_elsewhere_confirms_nothing_until_a_worker_has
         for _ in range(2):
             outcome = controls.roll_back(stray, FLAG, "oncall")
             assert f"they read flags from Redis at redis://127.0.0.1:{redis_server.port}" in str(
-                outcome.trouble
+                outcome.error
             )
         assert not flags.kill(stray, FLAG, "oncall").published
-        assert controls.roll_back(stray, FLAG, "oncall").trouble
+        assert controls.roll_back(stray, FLAG, "oncall").error
     assert (world.status()["state"], users_have_it(redis_server.url)) == ("rolling_back", True)
     world.wait(15)
     assert (world.status()["state"], users_have_it(redis_server.url)) == ("rolled_back", False)
@@ -53,7 +53,7 @@ def test_the_same_redis_under_another_name_confirms_even_after_a_flush(world, re
         other_name.publisher.publish()
         with redis.Redis.from_url(redis_server.url) as client:
             client.flushall()
-        assert controls.roll_back(other_name, FLAG, "oncall").trouble is None
+        assert controls.roll_back(other_name, FLAG, "oncall").error is None
     assert not users_have_it(redis_server.url)
 
 
@@ -62,8 +62,8 @@ def test_a_second_rollback_is_not_confirmed_while_applications_may_have_more(wor
     flags.set_flag(world.runtime, FLAG, "deployer", percent=100)
     with terminal() as stray:
         flags.set_flag(stray, FLAG, "oncall", percent=0)
-        assert controls.roll_back(stray, FLAG, "oncall").trouble
-    assert controls.roll_back(world.runtime, FLAG, "oncall").trouble is None
+        assert controls.roll_back(stray, FLAG, "oncall").error
+    assert controls.roll_back(world.runtime, FLAG, "oncall").error is None
     assert not users_have_it(redis_server.url)
 
 
@@ -74,7 +74,7 @@ def test_a_worker_with_no_redis_does_not_take_over_until_a_person_says_so(world,
         flags.republish(embedded.runtime, "oncall")
     flags.republish(embedded.runtime, "oncall", move=True)
     assert [each["actor"] for each in world.entries(action="flags_moved")] == ["oncall"]
-    assert controls.roll_back(embedded.runtime, FLAG, "oncall").trouble is None
+    assert controls.roll_back(embedded.runtime, FLAG, "oncall").error is None
 
 
 def test_a_worker_that_starts_with_redis_moves_flags_there_on_record(new_world, redis_server):
@@ -84,7 +84,7 @@ def test_a_worker_that_starts_with_redis_moves_flags_there_on_record(new_world, 
     grown.until(percent=5)
     [moved] = grown.entries(action="flags_moved")
     assert moved["reason"].startswith("flags are now published to Redis")
-    assert controls.roll_back(embedded.runtime, FLAG, "oncall").trouble
+    assert controls.roll_back(embedded.runtime, FLAG, "oncall").error
 
 
 def test_only_a_worker_that_starts_with_another_redis_moves_flags_and_only_once(world, redis_server):
@@ -95,7 +95,7 @@ def test_only_a_worker_that_starts_with_another_redis_moves_flags_and_only_once(
         for worker in (other, world.runtime, other):
             housekeeping.report_alive(worker, "worker", 0)
         assert len(world.entries(action="flags_moved")) == 1
-        assert controls.roll_back(other, FLAG, "oncall").trouble is None
+        assert controls.roll_back(other, FLAG, "oncall").error is None
 
 
 def test_a_loopback_address_on_another_machine_is_another_redis(world, redis_server, monkeypatch):
@@ -103,7 +103,7 @@ def test_a_loopback_address_on_another_machine_is_another_redis(world, redis_ser
         client.flushall()
     monkeypatch.setattr(socket, "gethostname", lambda: "laptop")
     with terminal(redis_server.url) as elsewhere:
-        assert "on laptop" in str(controls.roll_back(elsewhere, FLAG, "oncall").trouble)
+        assert "on laptop" in str(controls.roll_back(elsewhere, FLAG, "oncall").error)
 
 
 def test_a_home_that_is_copied_whole_is_still_the_destination(new_world, tmp_path, monkeypatch):
@@ -112,4 +112,4 @@ def test_a_home_that_is_copied_whole_is_still_the_destination(new_world, tmp_pat
     shutil.copytree(tmp_path / "home", tmp_path / "copy")
     monkeypatch.setenv("ROLLOUT_HOME", str(tmp_path / "copy"))
     with terminal() as moved:
-        assert controls.roll_back(moved, FLAG, "oncall").trouble is None
+        assert controls.roll_back(moved, FLAG, "oncall").error is None
