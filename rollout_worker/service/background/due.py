@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from rollout_worker.db import rollouts
 from rollout_worker.db.rollouts import Claim, Due
-from rollout_worker.schedule.guards import QueryGuard
 from rollout_worker.schedule.model import BUILTIN, CACHED_SCHEDULES, DEFAULT_SOURCE, from_saved
 from rollout_worker.service.runtime import Runtime
 
@@ -68,5 +67,5 @@ def _needs(saved: str) -> _Needs:
     needs += [] if schedule.sources == [DEFAULT_SOURCE] else [f"source {each}" for each in schedule.sources]
     if needs:
         return _Needs(schedule.store, ",".join(needs))
-    queries = "\n".join(guard.query for guard in schedule.guards if isinstance(guard, QueryGuard))
+    queries = "\n".join(guard.promql for guard in schedule.guards if guard.promql)
     return _Needs(BUILTIN, f"queries {zlib.crc32(queries.encode()):x}")
