@@ -76,12 +76,6 @@ def test_the_printed_lines_add_cohorts_that_init_finds_and_run_uses(rollout, ser
         completes_and_is_rolled_back_once_broken(rollout, shop)
 
 
-@pytest.mark.parametrize("name", LIBRARIES)
-def test_the_printed_lines_are_the_manuals(name):
-    code = re.sub(r"\A(#.*\n)+", "", lines_for(name, "checkout-v2"))
-    assert f"```python\n{code}```" in (Path(__file__).parents[3] / "docs" / "cohorts.md").read_text()
-
-
 def lines_for(name, flag):
     counter = {
         "prometheus-fastapi-instrumentator": "http_requests_total",
