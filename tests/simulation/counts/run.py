@@ -12,6 +12,7 @@ from decimal import Decimal
 from pydantic import SecretStr
 
 from rollout_worker.engine import transitions
+from rollout_worker.engine.clock import after_clock_jump
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.readings import add_readings
 from rollout_worker.engine.run import Run
@@ -132,7 +133,8 @@ class Simulation:
         self.world, self.server = world, server
         self.service = Service(world, f"shop-{next(_JOBS)}")
         self.schedule = schedule_for(world, self.service.job)
-        self.run = Run(self.schedule, _ORIGIN)
+        self.run = Run(self.schedule, self._clock(0))
+        self._checked_at = self._stepped_at = 0
         self.ledgers, self.broken, self.trace = {}, [], []
         #: Goes on being read after the rollout has ended, so that its last counts can be compared.
         self._afterwards = None
@@ -153,6 +155,19 @@ class Simulation:
             if world.backtest and self.ledgers and hasattr(reader, "replay"):
                 self._backtest(reader, now)
         return list(dict.fromkeys(self.broken))
+
+    def _clock(self, now):
+        """Return what the worker's clock shows."""
+        jump = self.world.clock_jump
+        return _ORIGIN + now - (abs(jump) if (now < self.world.clock_at) == (jump > 0) else 0)
+
+    def _follow_clock(self, now):
+        jump = self._clock(now) - self._clock(self._checked_at) - (now - self._checked_at)
+        if jump and self._afterwards:
+            self._afterwards = after_clock_jump(self._afterwards, jump, self._clock(now))
+        elif jump:
+            self.run.progress = after_clock_jump(self.run.progress, jump, self._clock(now))
+        self._checked_at = now
 
     def _deliver(self, now):
         arrived = self.service.run_until(now, float(self.run.progress.percent))
@@ -178,16 +193,17 @@ class Simulation:
         if world.people == "replace" and world.people_at <= now < world.people_at + world.check_every:
             names = [each.name for each in self.schedule.guards]
             self.run.progress = transitions.reschedule(
-                progress, _ORIGIN + now, "test", "", same_guards=names
+                progress, self._clock(now), "test", "", same_guards=names
             ).progress
         elif world.people == "pause" and is_during != (progress.state == State.PAUSED):
             change = transitions.pause if is_during else transitions.resume
-            self.run.progress = change(progress, _ORIGIN + now, "test", "").progress
+            self.run.progress = change(progress, self._clock(now), "test", "").progress
         return world.people == "away" and is_during
 
     def _check(self, reader, now):
+        self._follow_clock(now)
         before = self._afterwards or self.run.progress
-        readings = reader.read_all(self.schedule, before, _ORIGIN + now)
+        readings = reader.read_all(self.schedule, before, self._clock(now))
         for name, reading in readings.items():
             self.trace.append((now, name, replace(reading, reader_state={}, history=None, query="")))
             if before.begun:
@@ -197,7 +213,7 @@ class Simulation:
         if now % 120 < self.world.check_every:
             self._compare(final=False)
         if not self._afterwards:
-            self.run.check(readings, _ORIGIN + now)
+            self.run.check(readings, self._clock(now))
             self._judge_step(before, now)
         if not self.run.progress.state.live:
             self._afterwards = add_readings(self.schedule, before, readings)[0]
@@ -211,13 +227,15 @@ class Simulation:
         if before.hold_from is not None and (
             after.percent > before.percent or after.state == State.COMPLETED
         ):
-            watchable = self.service.watchable(before.since - _ORIGIN, now)
+            watchable = self.service.watchable(self._stepped_at, now)
             if watchable < HOLD - 2 * world.scrape:
                 self.broken.append(
                     f"rule 2: passed {before.percent}% after {watchable}s that could be watched"
                 )
             if world.fault and self._harm(before.since - _ORIGIN, now - 150 - world.scrape) >= 50:
                 self.broken.append(f"a failing flag passed {before.percent}%")
+        if after.percent != before.percent:
+            self._stepped_at = now
 
     def _harm(self, start, end):
         def total(*key):

@@ -29,6 +29,24 @@ HARMLESS = {
     "dips in young and quiet pods": World(
         seed=1232, rate=1.13, pods=5, churn="deploy", dips=True, slices="part"
     ),
+    "a new schedule while the only pod goes unscraped": World(
+        outage="unscraped", outage_at=99, outage_seconds=420, people="replace"
+    ),
+    "pods that have never failed are down behind a balancer": World(
+        seed=1473, usually_bad=0, guards=("errors",), churn="zero", churn_at=56, errors="balancer"
+    ),
+    "a late pod crashes again and again while workers are away": World(
+        seed=1716,
+        rate=14.11,
+        scrape=30,
+        churn="crash loop",
+        churn_at=109,
+        region_late=90,
+        people="away",
+        people_at=158,
+        people_seconds=500,
+    ),
+    "a clock that is put right": World(clock_jump=100),
     "the errors' metric ends": World(errors="metric", ends="errors", ends_at=200),
 }
 
@@ -39,7 +57,7 @@ def server():
         yield server
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(10), 1675, 1716])
 def test_a_drawn_world_keeps_the_rules(server, seed):
     assert Simulation(draw(seed), server).play() == [], draw(seed)
 

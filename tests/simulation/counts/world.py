@@ -50,6 +50,9 @@ class World:
     people_at: int = 350
     people_seconds: int = 200
     backtest: bool = False
+    #: The worker's clock is this many seconds slow: until `clock_at` if positive, and from then if negative.
+    clock_jump: int = 0
+    clock_at: int = 200
 
     def __repr__(self):
         return f"World({', '.join(f'{name}={getattr(self, name)!r}' for name in self._unusual())})"
@@ -104,4 +107,6 @@ def draw(seed):
         people_at=luck.randrange(100, 500),
         people_seconds=luck.choice([100, 250, 500]),
         backtest=luck.random() < 0.2,
+        clock_jump=sometimes(0.15, -100, -20, 20, 100),
+        clock_at=luck.randrange(100, 600),
     )

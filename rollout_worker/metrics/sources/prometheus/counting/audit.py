@@ -50,7 +50,9 @@ def audit(
     }
     if not grown:
         return 0.0, None
-    lateness, missed = at - (grown[-1] - 1) * 60, 60.0 * sum(each * 60 > position.start for each in grown)
+    # If workers were away, the samples may have come at any time since. A later audit finds any more delay.
+    lateness = min(at, audited_at + gap + 60) - (grown[-1] - 1) * 60
+    missed = 60.0 * sum(each * 60 > position.start for each in grown)
     cause = f"some samples came about {say_duration(lateness // 60 * 60)} late, too late to be counted"
     if lateness <= most:
         state.lateness = max(state.lateness, round(lateness))

@@ -4,7 +4,7 @@ import math
 import re
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -61,6 +61,16 @@ class Counter:
         """Return the last value at or before a time, or else the first."""
         return self.values[max(0, bisect_right(self.times, moment) - 1)]
 
+    def rises_in_gap(self, moment: float, seconds: float) -> bool:
+        """Return True if the samples on either side of a time differ, and are more than `seconds` apart."""
+        after = bisect_right(self.times, moment)
+        if not 0 < after < len(self.times):
+            return False
+        return (
+            self.times[after] - self.times[after - 1] > seconds
+            and self.values[after] > self.values[after - 1]
+        )
+
     def interpolated(self, moment: float) -> float:
         after = bisect_right(self.times, moment)
         if not 0 < after < len(self.times):
@@ -74,9 +84,11 @@ class Target:
     """The counters that are scraped together: usually one process's."""
 
     name: str
-    counters: list[Counter] = field(default_factory=list)
+    counters: list[Counter]
     #: The usual gap between its scrapes. None if it has had only one.
-    scrape_seconds: float | None = None
+    scrape_seconds: float | None
+    #: The time of its newest sample.
+    newest: float
 
     @property
     def is_one_process(self) -> bool:
@@ -120,7 +132,12 @@ class Sorter:
                 counters = found.setdefault(tuple(map(labels.get, identifying)), [])
                 counters.append(Counter(labels, place, number, times, values))
         return [
-            Target("/".join(filter(None, name)), counters, _usual_gap(counters))
+            Target(
+                "/".join(filter(None, name)),
+                counters,
+                _usual_gap(counters),
+                max([each.times[-1] for each in counters]),
+            )
             for name, counters in found.items()
         ]
 

@@ -1,5 +1,6 @@
 """Fetches a guard's series, and asks what their samples alone do not show: which are new, and which ended."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -89,12 +90,18 @@ class Fetcher:
 
         It is zero for a new series. One that is back from a long gap goes on from its last value.
         """
-        late = [each for target in targets for each in target.counters if each.times[0] > position.anchor]
-        scrape = self.state.scrape_gap
+        counters, scrape = [each for target in targets for each in target.counters], self.state.scrape_gap
+        late = [each for each in counters if each.times[0] > position.anchor]
+        long_ago = position.start - _SCRAPES_BEFORE_START * scrape
+        for counter in counters if start < long_ago else ():  # the samples at hand show such a gap too
+            last = bisect_right(counter.times, position.start) - 1
+            if 0 <= last < len(counter.times) - 1 and counter.times[last] < long_ago:
+                counter.times, counter.values = counter.times[last:], counter.values[last:]
+                counter.is_from_before = True
         earlier = self._last_values(
             [each for each in late if each.values[0]], sorter, start, _LOOKBACK_SECONDS
         )
-        since_first = start - position.start + _SCRAPES_BEFORE_START * scrape
+        since_first = start - long_ago
         recent = (
             earlier
             if since_first > _LOOKBACK_SECONDS

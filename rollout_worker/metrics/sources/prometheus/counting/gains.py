@@ -16,7 +16,7 @@ from rollout_worker.metrics.sources.prometheus.counting.counters import REQUESTS
 from rollout_worker.metrics.sources.prometheus.counting.unsteady import is_dip, why_no_counter
 
 #: After a restart, the first scrape may hold this many times a usual one's requests, and this many more.
-_RESTART_FACTOR, _RESTART_SLACK = 5.0, 20.0
+_RESTART_FACTOR, RESTART_SLACK = 5.0, 20.0
 #: A new series is counted at once if it holds no more than the service serves in this long, and this many.
 _NEW_SECONDS, _NEW_SLACK = 60.0, 100.0
 #: Otherwise it is counted unless its next scrapes show that its first held this many scrapes' worth.
@@ -147,7 +147,7 @@ class _Judge:
             return False  # the dips of several quiet series
         seconds = max(each.times[index] - each.times[index - 1] for each, index in whole)
         own = max([_usual_gain([each for each, _ in whole]), *_later_gains(whole)[:1]])
-        own_limit = _RESTART_FACTOR * own * max(1.0, seconds / self._scrape) + _RESTART_SLACK
+        own_limit = _RESTART_FACTOR * own * max(1.0, seconds / self._scrape) + RESTART_SLACK
         if now > own_limit and now > self._usual_limit(seconds):
             return False
         for counter, index in steps:
@@ -215,7 +215,7 @@ class _Judge:
 
     def _usual_limit(self, seconds: float) -> float:
         """Return what one process may serve in this time, going by the whole service's traffic."""
-        return 2 * self._rate * seconds + _RESTART_SLACK
+        return 2 * self._rate * seconds + RESTART_SLACK
 
     def _families(self, target: Target, counters: Sequence[Counter]) -> list[Counter]:
         """Return these counters, with the others of their families."""
@@ -235,7 +235,7 @@ class _Judge:
     def _by_place(self) -> dict[Place, list[Counter]]:
         """The counters that have stopped before the newest sample, by their place."""
         found = defaultdict(list)
-        newest = max(each.times[-1] for target in self._targets for each in target.counters)
+        newest = max(target.newest for target in self._targets)
         for target in self._targets:
             for counter in target.counters:
                 if counter.times[-1] < newest and counter.values[-1] >= 5:

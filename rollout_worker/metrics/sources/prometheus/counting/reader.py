@@ -27,6 +27,7 @@ from rollout_worker.metrics.sources.prometheus.counting.counters import (
 from rollout_worker.metrics.sources.prometheus.counting.fetching import Fetcher
 from rollout_worker.metrics.sources.prometheus.counting.gains import Oddities, make_cumulative
 from rollout_worker.metrics.sources.prometheus.counting.settling import (
+    GAP_SCRAPES,
     LONGEST_WAIT_SECONDS,
     Cuts,
     cuts_for,
@@ -50,6 +51,8 @@ _LONG_BACKLOG_SECONDS, _LAST_PART_SECONDS = 300.0, 60.0
 _MOST_SAMPLES, _LONGEST_PART_SECONDS, _MOST_PARTS = 2_000_000, 6 * 3600.0, 30
 #: How often the labels are inspected though they seem the same.
 _REVIEW_SECONDS = 300.0
+#: Dips and rounding can leave a count this far below what was reported of it. Later gains make that up.
+_MOST_SHORTFALL = 5
 
 
 class CountReader:
@@ -173,27 +176,17 @@ class CountReader:
     def _count(self, answers: list[Scrapes], targets: list[Target], found: Oddities, until: float) -> Reading:
         """Report what the counters have gained and no reading has had yet, and move the position on."""
         state, position, start = self._state, self._position, self._empty.start
-        newest = max(each.times[-1] for target in targets for each in target.counters)
+        newest = max(target.newest for target in targets)
         is_backlog = newest - start > _LONG_BACKLOG_SECONDS + 2 * self._request.schedule.check_every
         is_split = is_backlog and until == self._at and until - newest < self._client.options.max_age
         bounds = sorted({each.place.bound for target in targets for each in target.counters} - {math.inf})
-        longest_wait = min(LONGEST_WAIT_SECONDS, self._longest_part)
-        missing = mark_ended(targets, found, self._fetcher, position, until)
-        silent_since = min((each.times[-1] for each in missing), default=until)
-        position.waiting = bool(missing) and until - silent_since < longest_wait
-        unsettled, waited_in_vain = [*found.undecided], 0.0 if position.waiting else until - silent_since
-        if position.waiting:
-            leave_out_families(missing, targets, self._sorter)
-            unsettled.append(silent_since)
-        if self._is_live:
-            learn_skew(state, targets, until)
-            unsettled += hold_back_new_histograms(targets, bounds, self._sorter, state, until)
+        unsettled, waited_in_vain = self._wait_for_series(targets, found, bounds, until)
         cuts = cuts_for(targets, newest - _LAST_PART_SECONDS if is_split else until, state.skew[0], unsettled)
         settled = min(cuts.settled, until - state.lateness)
         overlap = state.overlap if self._is_live else 0.0
         anchor = max(position.anchor, min(settled, until - overlap) // 60 * 60)
         dropped = self._drop_late_errors(cuts) if cuts.aligned else 0.0
-        new, kept, usable = self._new_counts(cuts, anchor, bounds, is_steady=not found.unsteady)
+        new, kept, usable, has_shrunk = self._new_counts(cuts, anchor, bounds)
         end = round(max(start + 0.001 if new else start, *cuts.by_target.values()), 3)
         if end <= start and settled <= position.settled:
             return self._empty
@@ -201,11 +194,15 @@ class CountReader:
         blind, problem = self._blind_time(targets, found, cuts, min(settled, end))
         blind += dropped
         if not state.inspection.countable or (blind and cuts.aligned):
-            new = {}  # one side's counts without the other's would be a false rate
+            new, blind = {}, max(blind, end - start)  # one side's counts without the other's are a false rate
+        if found.unsteady or (has_shrunk and not position.waiting):
+            # What was reported no longer fits the samples. Only from here on can each be counted once.
+            blind, anchor, kept = max(blind, end - position.settled), end, {}
+            position.start = end
+        since, position.anchor = position.anchor, anchor
+        position.counted, position.bounds, position.end = kept, bounds, end
         if self._is_live:
-            audit.note_samples(state, answers, position.anchor, anchor)
-        position.anchor, position.counted, position.bounds, position.end = anchor, kept, bounds, end
-        if self._is_live:
+            audit.note_samples(state, answers, since, anchor)
             most = min(audit.MOST_LATENESS_SECONDS, self._longest_part)
             late, cause = audit.audit(self._client, self._fetcher.selectors, state, position, until, most)
             blind, problem = blind + late, cause or problem
@@ -213,21 +210,38 @@ class CountReader:
         problem = problem or blindness.why_no_bound(self._guard, bounds, usable)
         missed.count_missed(state, self._guard, new, usable, end - start, exposed=self._request.exposed)
 
-        def counts(*cohorts: str) -> Counts:
-            sliced = bool(self._request.cohorts and self._request.cohorts.slices)
-            return totals.counts_of(new, cohorts, usable, sliced=sliced)
-
-        scope = self._request.scope
+        scope, sliced = self._request.scope, bool(self._request.cohorts and self._request.cohorts.slices)
         return Reading(
             start=start,
             end=end,
             settled=position.settled,
             blind_seconds=round(blind + waited_in_vain, 3),
-            canary=counts(*COHORTS) if scope == "service" else counts("canary"),
-            control=counts("control") if scope == "compared" else None,
+            canary=totals.counts_of(
+                new, COHORTS if scope == "service" else ["canary"], usable, sliced=sliced
+            ),
+            control=totals.counts_of(new, ["control"], usable, sliced=sliced)
+            if scope == "compared"
+            else None,
             problem=("no_data", problem) if problem else None,
             catching_up=is_split or until < self._at,
         )
+
+    def _wait_for_series(
+        self, targets: list[Target], found: Oddities, bounds: list[float], until: float
+    ) -> tuple[list[float], float]:
+        """Hold back what is incomplete. Return the times that are unsettled, and the seconds given up."""
+        position, unsettled = self._position, [*found.undecided]
+        missing = mark_ended(targets, found, self._fetcher, position, until)
+        silent_since = min((each.times[-1] for each in missing), default=until)
+        longest_wait = min(LONGEST_WAIT_SECONDS, self._longest_part)
+        position.waiting = bool(missing) and until - silent_since < longest_wait
+        if position.waiting:
+            leave_out_families(missing, targets, self._sorter)
+            unsettled.append(silent_since)
+        if self._is_live:
+            learn_skew(self._state, targets, until)
+            unsettled += hold_back_new_histograms(targets, bounds, self._sorter, self._state, until)
+        return unsettled, 0.0 if position.waiting else until - silent_since
 
     def _drop_late_errors(self, cuts: Cuts) -> float:
         """Leave out errors that are of time whose requests have been reported. Return the time that is blind.
@@ -237,16 +251,27 @@ class CountReader:
         position = self._position
         ends = dict.fromkeys(cuts.by_target, min(position.end, cuts.settled))
         [before] = totals.add_up(ends, [position.anchor], [], interpolate=True)
-        late = totals.column_sum(totals.unreported(before, position.counted, before), COHORTS, ERRORS)
+        late = totals.column_sum(totals.unreported(before, position.counted, before)[0], COHORTS, ERRORS)
         is_many = late > 3 + totals.column_sum(position.counted, COHORTS, ERRORS) / 10
-        if position.bounds is None or is_many:  # at first, both sides must start at the same moment
+        is_first = position.bounds is None
+        if is_first or is_many:  # at first, both sides must start at the same moment
             position.counted = before
-        return position.end - position.anchor if is_many else 0.0
+        if is_many and not is_first:
+            return position.end - position.anchor
+        # There is no telling how much of a gap's gain came before that moment.
+        counters = (each for target in cuts.by_target for each in target.counters)
+        in_gap = is_first and any(
+            each.rises_in_gap(position.end, GAP_SCRAPES * self._scrape) for each in counters
+        )
+        return max(0.0, cuts.settled - position.end) if in_gap else 0.0
 
     def _new_counts(
-        self, cuts: Cuts, anchor: float, bounds: list[float], *, is_steady: bool
-    ) -> tuple[Totals, Totals, list[float]]:
-        """Return the counts to report, those reported since the next anchor, and the bounds to report."""
+        self, cuts: Cuts, anchor: float, bounds: list[float]
+    ) -> tuple[Totals, Totals, list[float], bool]:
+        """Return the counts to report, those reported since the next anchor, and the bounds to report.
+
+        Last comes whether the samples now hold clearly fewer requests than have been reported.
+        """
         position, known = self._position, self._position.bounds
         lacking = totals.lacking_bounds(cuts.by_target, bounds, self._sorter.family) if bounds else []
         gained, kept = totals.add_up(
@@ -256,10 +281,10 @@ class CountReader:
             totals.with_bounds(position.counted, known, bounds)
         elif known is not None and self._state.skipped_bounds is not None:
             bounds = [each for each in bounds if each in known]  # its earlier gains were never reported
-        new, guard = totals.unreported(gained, position.counted, kept if is_steady else {}), self._guard
+        (new, shortfall), guard = totals.unreported(gained, position.counted, kept), self._guard
         if isinstance(guard, LatencyGuard):
             bounds = totals.usable_bounds(new, bounds, guard.max, 1 - guard.quantile)
-        return new, kept, bounds
+        return new, kept, bounds, shortfall > _MOST_SHORTFALL
 
     def _blind_time(
         self, targets: list[Target], found: Oddities, cuts: Cuts, settled: float

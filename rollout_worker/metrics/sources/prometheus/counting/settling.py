@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from rollout_worker.metrics.sources.prometheus.counting.counters import (
     COHORTS,
@@ -13,12 +14,14 @@ from rollout_worker.metrics.sources.prometheus.counting.counters import (
     Target,
 )
 from rollout_worker.metrics.sources.prometheus.counting.fetching import MARKS_LAST_SECONDS, Fetcher
-from rollout_worker.metrics.sources.prometheus.counting.gains import Oddities
+from rollout_worker.metrics.sources.prometheus.counting.gains import RESTART_SLACK, Oddities
 from rollout_worker.metrics.sources.prometheus.counting.totals import uneven_histograms
 from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState
 
 #: Missing series are waited for this long. A skew that has not been seen again for as long is forgotten.
 LONGEST_WAIT_SECONDS = 1800.0
+#: Samples that are further apart than this many scrapes have a gap between them.
+GAP_SCRAPES = 1.5
 #: Targets that have gone can be missing if they served this share of all requests, or of the canary's.
 _MISSED_SHARE = 0.15
 #: One that ends after no more than this many scrapes was not meant to last.
@@ -38,11 +41,7 @@ class Cuts:
 
 
 def mark_ended(
-    targets: Sequence[Target],
-    found: Oddities,
-    fetcher: Fetcher,
-    position: Position,
-    at: float,
+    targets: Sequence[Target], found: Oddities, fetcher: Fetcher, position: Position, at: float
 ) -> list[Counter]:
     """Mark the overdue counters that hold back no others any more. Return those that are missing.
 
@@ -52,35 +51,27 @@ def mark_ended(
     patience = max(fetcher.client.options.max_age, fetcher.state.overlap) + scrape
     # The anchor passes only the series that an earlier check has given up.
     passed = position.anchor if position.anchor > position.start else -math.inf
-    overdue = {target: _overdue(target, target.scrape_seconds or scrape, at) for target in targets}
+    overdue = [(target, group) for target in targets for group in _overdue(target, scrape, at)]
     recent = max(passed, at - MARKS_LAST_SECONDS)
-    is_unmarked = fetcher.unmarked(
-        [each for groups in overdue.values() for each in groups if each.times[-1] >= recent], at
-    )
+    is_unmarked = fetcher.unmarked([group[0] for _, group in overdue if group[0].times[-1] >= recent], at)
     missing, gone = list[Counter](), list[Counter]()
-    for target, groups in overdue.items():
-        newest = max([each.times[-1] for each in target.counters]) if groups else at
-        for counter, group in groups.items():
-            last = counter.times[-1]
-            unmarked = last >= passed and (last < recent or is_unmarked(counter))
-            for each in group:
-                each.ended = not unmarked or at - last > patience
-            if (
-                last < passed
-                or not counter.ended
-                or any(after > last for _, after in found.restarts.get(target.name, ()))
-            ):
-                continue
-            if last < newest and target.is_one_process:  # its process goes on without it
-                missing += group if unmarked else []
-            else:  # a target that fails its scrapes is marked too, and may still serve
-                gone += (
-                    group if unmarked or (last == newest and not _was_brief(group) and _serves(group)) else []
-                )
+    for target, group in overdue:
+        last = group[0].times[-1]
+        unmarked = last >= passed and (last < recent or is_unmarked(group[0]))
+        if unmarked and at - last <= patience:
+            continue
+        for each in group:
+            each.ended = True
+        if last < passed or any(after > last for _, after in found.restarts.get(target.name, ())):
+            continue
+        if last < target.newest and target.is_one_process:  # its process goes on without it
+            missing += group if unmarked else []
+        elif unmarked or (last == target.newest and _serves(group) and not _was_brief(group)):
+            gone += group  # a target that fails its scrapes is marked too, and may still serve
     counters = [each for target in targets for each in target.counters]
-    return missing + (
-        gone if gone and any(_is_unreplaced(gone, counters, each * scrape) for each in (1, 2)) else []
-    )
+    if gone and any(_is_unreplaced(gone, counters, scrapes * scrape) for scrapes in (1, 2)):
+        return missing + gone
+    return missing
 
 
 def leave_out_families(missing: Sequence[Counter], targets: Sequence[Target], sorter: Sorter) -> None:
@@ -91,14 +82,13 @@ def leave_out_families(missing: Sequence[Counter], targets: Sequence[Target], so
             counter.values = [min(value, counter.at(stop)) for value in counter.values]
 
 
-def _overdue(target: Target, scrape: float, at: float) -> dict[Counter, list[Counter]]:
-    """Return a target's overdue counters, by the one that is asked about."""
-    newest = max([each.times[-1] for each in target.counters])
-    overdue = {each: [each] for each in target.counters if each.times[-1] < newest and not each.ended}
-    rest = (
-        [each for each in target.counters if each.times[-1] == newest] if at - newest > 1.1 * scrape else []
-    )
-    return overdue | ({rest[0]: rest} if rest and target.is_one_process else {each: [each] for each in rest})
+def _overdue(target: Target, scrape: float, at: float) -> list[list[Counter]]:
+    """Return a target's overdue counters. Those of a process that stopped together are one group."""
+    groups = [[each] for each in target.counters if each.times[-1] < target.newest and not each.ended]
+    if at - target.newest <= 1.1 * (target.scrape_seconds or scrape):
+        return groups
+    rest = [each for each in target.counters if each.times[-1] == target.newest]
+    return groups + ([rest] if target.is_one_process else [[each] for each in rest])
 
 
 def _serves(counters: Sequence[Counter]) -> bool:
@@ -153,8 +143,7 @@ def cuts_for(targets: Sequence[Target], latest: float, skew: float, unsettled: S
     cuts, expected = {}, []
     for target in targets:
         live = [each.times[-1] for each in target.counters if not each.ended]
-        newest = max([each.times[-1] for each in target.counters])
-        cuts[target] = min(latest, min(*live, newest - skew) if live else newest)
+        cuts[target] = min(latest, min(*live, target.newest - skew) if live else target.newest)
         expected += [cuts[target]] if live else []
     settled = min(expected, default=max(cuts.values()))
     settled = min([settled, *(each - 0.001 for each in unsettled)])
@@ -195,10 +184,10 @@ def uncovered_seconds(
     """Return how much of (start, end] lies between the samples of no process, for this column's series."""
     spans = []
     for target in targets:
-        for first, last in {
-            (each.times[0], each.times[-1]) for each in target.counters if column in each.place.columns
-        }:
-            for before, after in found.restarts.get(target.name, ()):
+        counters = [each for each in target.counters if column in each.place.columns]
+        breaks = sorted([*found.restarts.get(target.name, ()), *_doubtful_gaps(target, scrape_seconds)])
+        for first, last in {(each.times[0], each.times[-1]) for each in counters}:
+            for before, after in breaks:
                 if first <= before < last:
                     spans.append((first, before))
                     first = max(before, after - scrape_seconds)
@@ -208,6 +197,18 @@ def uncovered_seconds(
         uncovered += max(0.0, min(first, end) - reached)
         reached = max(reached, last)
     return uncovered if uncovered > scrape_seconds / 10 else 0.0
+
+
+def _doubtful_gaps(target: Target, scrape_seconds: float) -> list[tuple[float, float]]:
+    """Return the gaps in which a process may have been down: it had counted too little to show a restart."""
+    if any(each.values[0] > RESTART_SLACK for each in target.counters):
+        return []
+    scrapes = sorted({moment for each in target.counters for moment in each.times})
+    return [
+        (before, after)
+        for before, after in pairwise(scrapes)
+        if after - before > GAP_SCRAPES * scrape_seconds
+    ]
 
 
 def _separate_sides(targets: Sequence[Target]) -> tuple[list[Counter], list[Counter]] | None:

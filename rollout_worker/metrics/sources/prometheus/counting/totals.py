@@ -34,20 +34,25 @@ def add_up(
     return [_by_column(each) for each in sums]
 
 
-def unreported(totals: Totals, counted: Totals, kept: Totals) -> Totals:
-    """Return `totals` less `counted`.
+def unreported(totals: Totals, counted: Totals, kept: Totals) -> tuple[Totals, float]:
+    """Return `totals` less `counted`, and the most by which requests or errors are below what was counted.
 
-    A total can be below what was counted, if the server has lost sight of samples for now. The difference is
-    added to `kept`, so that they are not counted again when it has them back.
+    Such a shortfall is added to `kept`, so that those requests are not counted again if they come back.
     """
     new: Totals = {}
-    for cohort, part, column in {*_cells(totals), *_cells(counted)}:
-        gain = _cell(totals, cohort, part, column) - _cell(counted, cohort, part, column)
-        if gain > 0:
-            _add(new, cohort, part, column, gain)
-        elif gain < 0 and not column.startswith(_LACKS):
-            _add(kept, cohort, part, column, -gain)
-    return new
+    shortfall = 0.0
+    for cohort in totals.keys() | counted.keys():
+        slices, earlier = totals.get(cohort, {}), counted.get(cohort, {})
+        for part in slices.keys() | earlier.keys():
+            now, before = slices.get(part, {}), earlier.get(part, {})
+            for column in now.keys() | before.keys():
+                gain = now.get(column, 0.0) - before.get(column, 0.0)
+                if gain > 0:
+                    _add(new, cohort, part, column, gain)
+                elif gain < 0 and not column.startswith(_LACKS):
+                    _add(kept, cohort, part, column, -gain)
+                    shortfall = max(shortfall, -gain if column in (REQUESTS, ERRORS) else 0.0)
+    return new, shortfall
 
 
 def lacking_bounds(
@@ -144,17 +149,6 @@ def _by_column(gains: Mapping[Place, float]) -> Totals:
         for column in place.columns if whole else ():
             _add(totals, place.cohort, "" if "=" in column else place.slice, column, whole)
     return totals
-
-
-def _cells(totals: Totals) -> list[tuple[str, str, str]]:
-    return [(cohort, part, name) for cohort, each in totals.items() for part in each for name in each[part]]
-
-
-def _cell(totals: Totals, cohort: str, part: str, column: str) -> float:
-    try:
-        return totals[cohort][part][column]
-    except KeyError:
-        return 0.0
 
 
 def _add(totals: Totals, cohort: str, part: str, column: str, gain: float) -> None:
