@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+from rollout_worker.guards.kinds import ReadsQuery
 from rollout_worker.guards.reading import HISTORY_INTERVAL_SECONDS, HISTORY_SECONDS, Counts, Reading
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Sample
@@ -22,7 +23,6 @@ from rollout_worker.metrics.sources.prometheus.queries import (
     selectors_of,
 )
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
-from rollout_worker.schedule.guards import QueryGuard
 
 #: A large service's history is shortened to about this many samples.
 _MOST_SAMPLES = 10_000_000
@@ -36,7 +36,7 @@ _ERRORS = "-Inf"
 
 def read_history(client: Prometheus, request: ReadRequest, reading: Reading) -> tuple[Reading, ...]:
     """Return the whole service's intervals before a reading, or none if they cannot be read."""
-    if isinstance(request.guard, QueryGuard):
+    if isinstance(request.guard, ReadsQuery):
         return ()
     state = ReaderState.load(reading.reader_state)
     queries = _Queries(

@@ -4,19 +4,23 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+from rollout_worker.guards.cohorts import Cohorts
+from rollout_worker.guards.kinds import (
+    UNITS_PER_SECOND,
+    CountingGuard,
+    ReadsCounters,
+    ReadsHistogram,
+    ReadsQuery,
+)
 from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import service_matchers
 from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
-from rollout_worker.schedule.cohorts import Cohorts
-from rollout_worker.schedule.guards import UNITS_PER_SECOND, ErrorRateGuard, LatencyGuard, QueryGuard
-from rollout_worker.schedule.promql import (
+from rollout_worker.promql import (
     Matcher,
     join_selector,
     required_selectors,
     split_matchers,
     split_selector,
 )
-
-CountingGuard = ErrorRateGuard | LatencyGuard
 
 #: The guards whose selectors are kept parsed.
 CACHED_GUARDS = 8192
@@ -26,7 +30,7 @@ _MOST_ALTERNATIVES = 100
 
 @dataclass(frozen=True, eq=False)
 class Selectors:
-    """The series of one error_rate or latency guard, in all cohorts. `selectors_of` keeps one for each."""
+    """The series of one counting guard, in all cohorts. `selectors_of` keeps one for each."""
 
     guard: CountingGuard
     #: Whether the metric is a native histogram.
@@ -35,22 +39,22 @@ class Selectors:
     @cached_property
     def requests(self) -> str:
         """Select a count of all requests."""
-        if isinstance(self.guard, ErrorRateGuard):
-            return add_matchers(self.guard.requests, [])
+        if isinstance(self.guard, ReadsCounters):
+            return add_matchers(self.guard.counters.requests, [])
         return self.read[0] if self.native else add_matchers(self.read[0], [("le", "=", "+Inf")])
 
     @cached_property
     def errors(self) -> str | None:
-        return add_matchers(self.guard.errors, []) if isinstance(self.guard, ErrorRateGuard) else None
+        return add_matchers(self.guard.counters.events, []) if isinstance(self.guard, ReadsCounters) else None
 
     @cached_property
     def read(self) -> tuple[str, ...]:
         """What a check fetches: the service's series of any outcome, then the errors if they are others."""
-        if isinstance(self.guard, LatencyGuard):
+        if isinstance(self.guard, ReadsHistogram):
             name, matchers = split_selector(bare_histogram(self.guard))
             return (join_selector(name if self.native else f"{name}_bucket", matchers),)
-        name, service = split_selector(self.guard.requests)[0], service_matchers(self.guard)
-        errors, own = split_selector(self.guard.errors)
+        name, service = split_selector(self.guard.counters.requests)[0], service_matchers(self.guard)
+        errors, own = split_selector(self.guard.counters.events)
         if errors == name and set(service) <= set(own):
             return (join_selector(name, service),)
         return join_selector(name, service), join_selector(errors, own)
@@ -58,9 +62,11 @@ class Selectors:
     @cached_property
     def error_metric(self) -> str | None:
         """Select every series that `errors` might come to match, if it is another metric than `requests`."""
-        if not isinstance(self.guard, ErrorRateGuard):
+        if not isinstance(self.guard, ReadsCounters):
             return None
-        (requests, shared), (errors, own) = map(split_selector, (self.guard.requests, self.guard.errors))
+        (requests, shared), (errors, own) = map(
+            split_selector, (self.guard.counters.requests, self.guard.counters.events)
+        )
         return None if errors == requests else join_selector(errors, [each for each in own if each in shared])
 
     def of_cohort(self, selector: str, cohorts: Cohorts | None, cohort: str) -> str:
@@ -77,7 +83,9 @@ class Selectors:
 
     @cached_property
     def units_per_second(self) -> float:
-        return UNITS_PER_SECOND[self.guard.histogram_unit()] if isinstance(self.guard, LatencyGuard) else 1.0
+        return (
+            UNITS_PER_SECOND[self.guard.histogram_unit()] if isinstance(self.guard, ReadsHistogram) else 1.0
+        )
 
 
 @lru_cache(maxsize=CACHED_GUARDS)
@@ -94,22 +102,26 @@ def graph_query(selectors: Selectors, cohorts: Cohorts | None) -> str:
         def rate(selector: str, by: str = "", cohort: str = cohort) -> str:
             return f"sum{by}(rate({selectors.of_cohort(selector, cohorts, cohort)}[5m]))"
 
-        if isinstance(guard, LatencyGuard):
+        if isinstance(guard, ReadsHistogram):
             buckets = rate(selectors.read[0], "" if selectors.native else " by (le) ")
             parts[cohort] = f"histogram_quantile({guard.quantile:g}, {buckets})"
         else:
-            parts[cohort] = f"{selectors.value(rate(guard.errors))} / {selectors.value(rate(guard.requests))}"
+            first, second = (selectors.value(rate(each)) for each in guard.counters[:2])
+            apart = guard.counters.events_are_apart
+            parts[cohort] = (
+                f"{first} / ({first} + ({second} or vector(0)))" if apart else f"{second} / {first}"
+            )
     return join_parts(parts, "cohort") if cohorts else parts["service"]
 
 
 @lru_cache(maxsize=CACHED_GUARDS)
-def newest_input_query(guard: QueryGuard) -> str | None:
+def newest_input_query(guard: ReadsQuery) -> str | None:
     """Ask for the time of the newest sample that a query rests on. None if it has an answer without any."""
     selectors = required_selectors(guard.query)
     return join_parts({str(at): f"max(timestamp({each}))" for at, each in enumerate(selectors)}) or None
 
 
-def bare_histogram(guard: LatencyGuard) -> str:
+def bare_histogram(guard: ReadsHistogram) -> str:
     """Select the metric without `_bucket`, which is where a native histogram or a summary would be."""
     name, matchers = split_selector(guard.histogram)
     return join_selector(name.removesuffix("_bucket"), matchers)

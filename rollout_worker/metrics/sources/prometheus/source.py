@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import quote, urlencode
 
+from rollout_worker.guards.kinds import ReadsQuery
 from rollout_worker.guards.reading import Reading
 from rollout_worker.metrics.protocol import Probe, ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, Server, without_credentials
@@ -16,7 +17,6 @@ from rollout_worker.metrics.sources.prometheus.options import PrometheusOptions
 from rollout_worker.metrics.sources.prometheus.query_reader import QueryReader
 from rollout_worker.metrics.sources.prometheus.replay import Replay
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
-from rollout_worker.schedule.guards import QueryGuard
 from rollout_worker.units import say_duration, say_time
 
 _SHORTEST_GRAPH_SECONDS = 900
@@ -45,7 +45,7 @@ class PrometheusSource:
             time.monotonic(),
             False,
         )
-        if isinstance(guard, QueryGuard):
+        if isinstance(guard, ReadsQuery):
             reading = QueryReader(self.client, self.server, request, guard, state, at).read()
         else:
             reading = CountReader(self.client, self.server, request, guard, state, at).read()

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 
+from rollout_worker.guards.kinds import CountingGuard
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.counting.counters import COHORTS, REQUESTS, Counter
 from rollout_worker.metrics.sources.prometheus.counting.gains import Oddities
 from rollout_worker.metrics.sources.prometheus.counting.unsteady import MULTIPROCESS
-from rollout_worker.metrics.sources.prometheus.queries import CountingGuard, Selectors
+from rollout_worker.metrics.sources.prometheus.queries import Selectors
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
 from rollout_worker.units import say_duration
 
@@ -31,9 +32,10 @@ def why_no_cohort(request: ReadRequest, counters: Sequence[Counter]) -> str | No
 
 def why_no_bound(guard: CountingGuard, bounds: Sequence[float], usable: Sequence[float]) -> str | None:
     """Say so if pods differ so much in their histograms' bounds that none at the limit or above is left."""
-    if max(bounds, default=0) < guard.max or max(usable, default=0) >= guard.max:
+    limit = guard.limits.max or 0.0
+    if not max(usable, default=0) < limit <= max(bounds, default=0):
         return None
-    return f"the pods' histograms differ in their bounds: give them all one with le={guard.max:g}"
+    return f"the pods' histograms differ in their bounds: give them all one with le={limit:g}"
 
 
 def why_no_data(
@@ -65,12 +67,12 @@ def why_no_data(
             f"control's series go on but the canary's ({named('canary')}) have {stale}: "
             "the new path may crash before it counts"
         )
-    if request.scope == "compared" and selectors.guard.max_increase is not None and "control" not in fresh:
+    if request.scope == "compared" and selectors.guard.comparison_key and "control" not in fresh:
         return f"nothing to compare with: {named('control')} has {stale}"
     if state.had_errors and not has_errors:
         return (
-            f"{selectors.errors} had series, and now has {stale}, which is not the same as no errors. "
-            "If it is only that nothing has failed since a restart, start the counter at zero"
+            f"{selectors.errors} had series, and now has {stale}, which is not the same as a count of zero. "
+            "If it is only that nothing has been counted since a restart, start the counter at zero"
         )
     if state.position and state.position.waiting and at - state.position.settled > max_age:
         silence = say_duration(round(at - state.position.settled))

@@ -9,12 +9,12 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
+from rollout_worker.guards.cohorts import Cohorts
+from rollout_worker.guards.kinds import ReadsCounters, ReadsHistogram
 from rollout_worker.metrics.sources.prometheus.client import Native, QueryFailed, Series
 from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import is_unusual_outcome
 from rollout_worker.metrics.sources.prometheus.queries import CACHED_GUARDS, Selectors
-from rollout_worker.schedule.cohorts import Cohorts
-from rollout_worker.schedule.guards import ErrorRateGuard
-from rollout_worker.schedule.promql import matches, split_matchers, split_selector
+from rollout_worker.promql import matches, split_matchers, split_selector
 
 #: The columns that a series can add to, besides a bucket's bound and an outcome such as `code="0"`.
 REQUESTS, ERRORS, UNSELECTED = "requests", "errors", "unselected"
@@ -106,8 +106,11 @@ class Sorter:
         if cohorts:
             self._cohorts["control"] = split_matchers(cohorts.control)
         self._requests = self._errors = self._failures = None
-        if isinstance(guard, ErrorRateGuard):
-            self._requests, self._errors = split_selector(guard.requests)[1], split_selector(guard.errors)[1]
+        if isinstance(guard, ReadsCounters):
+            self._requests, self._errors = (
+                split_selector(guard.counters.requests)[1],
+                split_selector(guard.counters.events)[1],
+            )
             self._failures = split_selector(failures)[1] if failures else None
         every = (*self._cohorts.values(), self._requests, self._errors, self._failures)
         self._labels = {label for matchers in every for label, _, _ in matchers or ()} | {self._slices, "le"}
@@ -168,7 +171,7 @@ class Sorter:
     def _as_floats(self, answer: Sequence[Series]) -> Sequence[Series]:
         if not answer or not isinstance(answer[0].values[0], Native):
             return answer
-        if self._requests is not None:
+        if not isinstance(self._selectors.guard, ReadsHistogram):
             return [each._replace(values=[sample.count for sample in each.values]) for each in answer]
         return list(_as_classic(answer, self._selectors.guard.max * self._selectors.units_per_second))
 

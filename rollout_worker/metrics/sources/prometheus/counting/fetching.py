@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from rollout_worker.guards.kinds import CountingGuard, ReadsHistogram
 from rollout_worker.metrics.sources.prometheus.client import Native, Prometheus, QueryFailed, Scrapes, Server
 from rollout_worker.metrics.sources.prometheus.counting.counters import Counter, Sorter, Target, bound_of
 from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
 from rollout_worker.metrics.sources.prometheus.queries import (
-    CountingGuard,
     Selectors,
     add_matchers,
     join_parts,
@@ -18,7 +18,6 @@ from rollout_worker.metrics.sources.prometheus.queries import (
     selectors_of,
 )
 from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState
-from rollout_worker.schedule.guards import LatencyGuard
 
 #: An instant query forgets a series after five minutes, whether or not it was marked as ended.
 MARKS_LAST_SECONDS = 280.0
@@ -58,7 +57,7 @@ class Fetcher:
     def choose_bounds(self, at: float) -> None:
         """Choose the buckets of a classic histogram that are not read. One that was ever read stays so."""
         guard, selectors = self.guard, self.selectors
-        if not isinstance(guard, LatencyGuard) or selectors.native:
+        if not isinstance(guard, ReadsHistogram) or selectors.native:
             return
         answer = self.client.instant(f"sum by (le) ({selectors.read[0]})", at)
         within: dict[float, float] = defaultdict(float)
@@ -74,7 +73,7 @@ class Fetcher:
     def scrapes(self, start: float, end: float) -> list[Scrapes]:
         """Fetch each selector's samples. A histogram that has none may have changed to or from native."""
         answers = self._scrapes(start, end)
-        if not isinstance(self.guard, LatencyGuard):
+        if not isinstance(self.guard, ReadsHistogram):
             self.state.native = bool(answers[0]) and isinstance(answers[0][0].values[0], Native)
         elif not answers[0]:
             self.state.native = not self.state.native
@@ -129,7 +128,7 @@ class Fetcher:
 
     def _scrapes(self, start: float, end: float) -> list[Scrapes]:
         selectors, skipped = self.selectors, self.state.skipped_bounds
-        if not isinstance(self.guard, LatencyGuard):
+        if not isinstance(self.guard, ReadsHistogram):
             return [self.server.scrapes(each, start, end) for each in selectors.read]
         selector = selectors.read[0]
         if skipped and not selectors.native:
@@ -172,7 +171,7 @@ def _identity(labels: dict[str, str], without: str | None = None) -> frozenset[t
     return frozenset(each for each in labels.items() if each[0] != without and not each[0].startswith("__"))
 
 
-def _needed_bounds(guard: LatencyGuard, within: dict[float, float]) -> set[float]:
+def _needed_bounds(guard: ReadsHistogram, within: dict[float, float]) -> set[float]:
     """Choose the bounds around the limit and the usual quantile, and the one at twice the limit.
 
     `within` has the requests so far at or under each bound. If pods differ in their bounds, all are needed.

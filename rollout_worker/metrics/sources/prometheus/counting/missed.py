@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 
+from rollout_worker.guards.kinds import CountingGuard, ReadsCounters
 from rollout_worker.guards.reading import Counts
 from rollout_worker.metrics.sources.prometheus.counting.counters import COHORTS, OUTSIDE, REQUESTS, UNSELECTED
 from rollout_worker.metrics.sources.prometheus.counting.totals import column_sum, counts_of
-from rollout_worker.metrics.sources.prometheus.queries import CountingGuard
 from rollout_worker.metrics.sources.prometheus.state import ReaderState, Share, Totals
-from rollout_worker.schedule.guards import ErrorRateGuard
 from rollout_worker.units import say_value
 
 #: They are added up over about this long, and fewer than this many are let pass.
@@ -40,7 +39,7 @@ def count_missed(
         state.missed[name] = Share(old.part * keep + share.part, old.whole * keep + share.whole)
     if not exposed:  # or the flag's own fault would be learnt as usual
         state.usual_outside = state.missed[OUTSIDE].ratio
-    for cohort in COHORTS if isinstance(guard, ErrorRateGuard) else ():
+    for cohort in COHORTS if isinstance(guard, ReadsCounters) and not guard.counters.events_are_good else ():
         recent = {name: count * keep for name, count in state.outcomes.get(cohort, {}).items()}
         for cells in new.get(cohort, {}).values():
             for name, count in cells.items():
@@ -52,13 +51,13 @@ def count_missed(
 
 def why_missed(state: ReaderState, guard: CountingGuard) -> str | None:
     """Say so if more requests go bad unseen than the guard would allow in all."""
-    limit = guard.max if isinstance(guard, ErrorRateGuard) else 1 - guard.quantile
+    limit = guard.bad_share
     for name, share in sorted(state.missed.items()):
         # Requests that never ask for the flag may always have been bad. Only a rise is suspect.
         allowed = limit + (2 * (state.usual_outside or 0.0) if name == OUTSIDE else 0.0)
         if share.part < _FEWEST_MISSED_REQUESTS or share.ratio <= allowed:
             continue
-        how = "fail" if isinstance(guard, ErrorRateGuard) else "are slow"
+        how = "fail" if isinstance(guard, ReadsCounters) else "are slow"
         bad = f"{say_value(share.ratio, 'ratio')} of requests {how}"
         if name == OUTSIDE:
             return (
@@ -89,7 +88,7 @@ def worse_outcomes(state: ReaderState, limit: float) -> str | None:
 
 def _count_bad(guard: CountingGuard, counts: Counts) -> float:
     """Return how many requests failed, or for a latency guard were certainly slower than its limit."""
-    if isinstance(guard, ErrorRateGuard):
-        return counts.errors
+    if isinstance(guard, ReadsCounters):
+        return 0.0 if guard.counters.events_are_good else counts.errors
     within = (count for bound, count in counts.buckets if bound >= guard.max * (1 - 1e-5))
     return max(0.0, counts.requests - next(within, counts.requests))

@@ -1,4 +1,4 @@
-"""Reads one check's counts for an error_rate or latency guard.
+"""Reads one check's counts for a guard.
 
 A check fetches the counters' own samples since an anchor, which trails the present by about two minutes. It
 adds up their gains, and reports the sum less what earlier checks have reported. So a sample is counted once
@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
+from rollout_worker.guards.kinds import CountingGuard, ReadsHistogram
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Scrapes, Server
@@ -40,9 +41,8 @@ from rollout_worker.metrics.sources.prometheus.counting.settling import (
 from rollout_worker.metrics.sources.prometheus.counting.unsteady import FALLS_SECONDS
 from rollout_worker.metrics.sources.prometheus.diagnosis.absence import why_no_buckets
 from rollout_worker.metrics.sources.prometheus.diagnosis.inspection import inspect
-from rollout_worker.metrics.sources.prometheus.queries import CountingGuard, graph_query
+from rollout_worker.metrics.sources.prometheus.queries import graph_query
 from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState, Totals
-from rollout_worker.schedule.guards import LatencyGuard
 from rollout_worker.units import say_duration
 
 #: A backlog longer than this is read in parts, so that hours of health cannot hide the last minute.
@@ -115,7 +115,7 @@ class CountReader:
         if until < self._at and reading.end <= reading.start:
             return self._skip(min(until, self._at - state.overlap), "it has no samples")
         if self._request.scope == "compared":
-            reading = replace(reading, warning=missed.worse_outcomes(state, self._guard.max))
+            reading = replace(reading, warning=missed.worse_outcomes(state, self._guard.bad_share))
         if cause := self._mistake(counters, found):
             state.is_mistake = True
         warning = next(filter(None, (each.warning for each in answers)), None)
@@ -282,7 +282,7 @@ class CountReader:
         elif known is not None and self._state.skipped_bounds is not None:
             bounds = [each for each in bounds if each in known]  # its earlier gains were never reported
         (new, shortfall), guard = totals.unreported(gained, position.counted, kept), self._guard
-        if isinstance(guard, LatencyGuard):
+        if isinstance(guard, ReadsHistogram):
             bounds = totals.usable_bounds(new, bounds, guard.max, 1 - guard.quantile)
         return new, kept, bounds, shortfall > _MOST_SHORTFALL
 
@@ -308,7 +308,7 @@ class CountReader:
         """Say what is wrong with the guard or its metrics, if waiting will not cure it."""
         state, guard = self._state, self._guard
         cause = state.inspection.blind or found.unsteady or missed.why_missed(state, guard)
-        if isinstance(guard, LatencyGuard) and not any(REQUESTS in each.place.columns for each in counters):
+        if isinstance(guard, ReadsHistogram) and not any(REQUESTS in each.place.columns for each in counters):
             return cause or (why_no_buckets(self._client, guard, self._at) if self._is_live else None)
         return cause
 
