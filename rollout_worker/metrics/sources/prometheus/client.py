@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import compress
 from typing import Any, NamedTuple, Protocol
 from urllib.parse import unquote, urlsplit
 
@@ -261,12 +262,12 @@ def _series_of(found: dict[str, Any]) -> Series | None:
         return Series(
             labels, [float(each[0]) for each in histograms], [_native(each[1]) for each in histograms]
         )
-    samples = found.get("values") or [found["value"]]
-    values = [float(each[1]) for each in samples]
+    moments, texts = zip(*(found.get("values") or [found["value"]]), strict=True)
+    times, values = list(map(float, moments)), list(map(float, texts))
     if not (sum(values) < math.inf and min(values) >= 0):
-        samples = [each for each in samples if 0 <= float(each[1]) < math.inf]
-        values = [float(each[1]) for each in samples]
-    return Series(labels, [each[0] + 0.0 for each in samples], values) if values else None
+        are_counts = [0 <= each < math.inf for each in values]
+        times, values = list(compress(times, are_counts)), list(compress(values, are_counts))
+    return Series(labels, times, values) if values else None
 
 
 def _native(histogram: dict[str, Any]) -> Native:

@@ -1,6 +1,7 @@
 """Adds up the counters' gains, and finds what has not been reported yet."""
 
 import math
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 
@@ -26,11 +27,19 @@ def add_up(
     sums: list[dict[Place, float]] = [defaultdict(float) for _ in since]
     groups = [(target.counters, cut) for target, cut in cuts.items()] + [(lacking, math.inf)]
     for counters, cut in groups:
+        times: list[float] = []
         for counter in counters:
-            if counter.values[0] != counter.values[-1]:
-                reached = counter.interpolated(cut) if interpolate else counter.at(cut)
-                for gained, start in zip(sums, since, strict=True):
-                    gained[counter.place] += max(0.0, reached - counter.at(start))
+            values = counter.values
+            if values[0] == values[-1]:
+                continue
+            if counter.times != times:  # usually all of a target's counters have the same
+                times = counter.times
+                last, *firsts = (max(0, bisect_right(times, each) - 1) for each in (cut, *since))
+                starts = list(zip(sums, firsts, strict=True))
+            reached = counter.interpolated(cut) if interpolate else values[last]
+            for gained, first in starts:
+                if reached > values[first]:
+                    gained[counter.place] += reached - values[first]
     return [_by_column(each) for each in sums]
 
 
