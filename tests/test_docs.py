@@ -1,7 +1,9 @@
 """The manual names only what exists, and all that exists. Each of its code blocks has a test."""
 
+import ast
 import re
 import shlex
+import tomllib
 
 import pytest
 from typer.main import get_command
@@ -31,10 +33,10 @@ def test_every_link_leads_somewhere(page):
 def test_every_command_and_option_exists(page):
     for line in re.findall(r"(?:`|^|^\$ |exec web )rollout ([a-z][^`\n]*)", PAGES[page], re.MULTILINE):
         command, words = get_command(app), shlex.split(line, comments=True)
-        while words and hasattr(command, "commands"):
+        while words and words[0] != "--help" and hasattr(command, "commands"):
             command = command.commands[words.pop(0)]
         options = {name for each in command.params for name in (*each.opts, *each.secondary_opts)}
-        assert {word for word in words if word.startswith("--")} <= options, line
+        assert {word for word in words if word.startswith("--")} <= {*options, "--help"}, line
 
 
 def test_every_code_block_is_run_by_a_test_or_is_listed_as_not_run():
@@ -57,12 +59,34 @@ def test_the_index_has_every_page():
     assert [name for name in pages if f"]({name})" not in PAGES[index]] == []
 
 
-def test_every_path_on_the_architecture_page_exists():
-    paths = re.findall(r"`(?!rollout_worker)([\w/]+(?:/|\.py|\.md))`", PAGES[ROOT / "docs/architecture.md"])
-    folders = {
-        path: ROOT if path.startswith(("tests/", "docs/")) else ROOT / "rollout_worker" for path in paths
-    }
+@pytest.mark.parametrize("page", ["docs/architecture.md", "CONTRIBUTING.md"])
+def test_every_path_that_is_named_exists(page):
+    paths = re.findall(r"`(?!rollout_worker)([\w/-]+(?:/|\.py|\.md))`", PAGES[ROOT / page])
+    outside = ("tests/", "docs/", "sdk-js/")
+    folders = {path: ROOT if path.startswith(outside) else ROOT / "rollout_worker" for path in paths}
     assert paths and [path for path, folder in folders.items() if not (folder / path).exists()] == []
+
+
+def strings_in(path):
+    """Yield the text of a module's strings, without its docstrings."""
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    for node in nodes:
+        if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in docstrings:
+            yield node.value
+
+
+def test_every_message_that_is_looked_up_is_in_the_code():
+    rows = re.findall(r"^\| (?!message|---)(.*?) \|", PAGES[ROOT / "docs/errors.md"], re.MULTILINE)
+    code = "\0".join(text for path in ROOT.glob("rollout_worker/**/*.py") for text in strings_in(path))
+    assert rows and [row for row in rows if row.strip("`") not in code] == []
+
+
+def test_the_packages_the_images_and_the_upgrade_page_have_one_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    manifest = (ROOT / "deploy/kubernetes/rollout.yaml").read_text()
+    assert set(re.findall(r"image: .*:(.*)", manifest)) == {version}
+    assert PAGES[ROOT / "docs/upgrading.md"].startswith(f"# Upgrading to {version.rpartition('.')[0]}\n")
 
 
 @pytest.mark.parametrize(

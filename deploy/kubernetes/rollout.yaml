@@ -38,7 +38,7 @@ spec:
             matchLabels: {app: rollout-worker}
       containers:
         - name: rollout
-          image: registry.example.com/rollout-worker:0.1.0
+          image: registry.example.com/rollout-worker:0.3.0
           command: [rollout, worker]
           envFrom:
             - configMapRef: {name: rollout}
@@ -104,7 +104,7 @@ spec:
             matchLabels: {app: rollout-web}
       containers:
         - name: rollout
-          image: registry.example.com/rollout-worker:0.1.0
+          image: registry.example.com/rollout-worker:0.3.0
           command: [rollout, serve, --host, 0.0.0.0, --port, "8321"]
           envFrom:
             - configMapRef: {name: rollout}

@@ -82,7 +82,7 @@ class NotRun(Entry):
 
 @dataclass(frozen=True)
 class Output(Entry):
-    """It shows what a command prints, and holds nothing to run."""
+    """It illustrates what a command prints, and holds nothing to run."""
 
 
 _STARTED = "rollout start checkout.yaml"
@@ -91,12 +91,12 @@ echo '{flag: checkout-v2, check_every: 1s, steps: [{percent: 100, hold: 1s}],
   guards: [{name: up, type: query, query: vector(1), min: 1}]}' > quick.yaml
 command rollout run quick.yaml
 """
-_RECIPES = "sdk/test_recipes.py::test_a_recipe_labels_errors_and_latency_as_the_request_began"
 _MIDDLEWARE = "sdk/test_recipes.py::test_the_middleware_counts_beside_the_applications_own_metrics"
 _FIRST_LINES = "sdk/test_manual.py::test_the_first_lines_find_the_flag_with_no_settings"
 _FLAG_COMMANDS = "sdk/test_manual.py::test_the_commands_print_what_is_shown"
 _PLUGIN = "stores/test_registry.py::test_the_manuals_plugin_loads_through_its_entry_point_and_ramps"
 _QUICK_START = "manual/test_first_steps.py::test_the_quick_start_finds_the_cohorts_and_takes_the_first_step"
+_FIRST_SCREEN = "manual/test_first_steps.py::test_the_readmes_schedule_prints_the_rollback_that_is_shown"
 _INSTALL = "manual/test_blocks.py::test_each_pip_command_installs_the_sdk"
 _TRACES = "metrics/test_traces.py::test_the_manuals_view_counts_each_request_once_in_the_cohort_of_its_trace"
 _NODE = "e2e/test_javascript.py::"
@@ -104,6 +104,8 @@ _GUARD_TYPE = "manual/test_schedules.py::test_the_architecture_pages_guard_type_
 
 # fmt: off
 ENTRIES = [
+    RunBy("README.md", "type: error_rate", test=_FIRST_SCREEN),
+    RunBy("README.md", "rolled back 5%", test=_FIRST_SCREEN),
     NotRun("README.md", "make demo", admitted_as="`make`"),
     RunBy("README.md", "pip install", test=_INSTALL),
     RunBy("README.md", "metrics.track", test=_QUICK_START),
@@ -114,7 +116,7 @@ ENTRIES = [
           "test_on_the_documented_route_a_second_flag_does_not_wait_for_the_first_ones_group"),
     Shell("docs/api.md", "/pause", before=_STARTED, prints='"state": ?"paused"'),
     Shell("docs/api.md", '"preset": "fast"', prints='"outcome": ?"started"'),
-    RunBy("docs/architecture.md", "TolerantGuard", 2, test=_GUARD_TYPE),
+    RunBy("CONTRIBUTING.md", "TolerantGuard", 2, test=_GUARD_TYPE),
     Shell("docs/ci.md", "export ROLLOUT_SERVER_URL", after="rollout audit --json",
           before="mkdir schedules; cp checkout.yaml schedules/checkout-v2.yaml; rollout worker &",
           prints='"actor": ?"ci"'),
@@ -122,7 +124,6 @@ ENTRIES = [
           "test_the_manuals_recipe_validates_on_a_pull_request_and_starts_on_merge"),
     RunBy("docs/cohorts.md", "SGIMiddleware", 2, test=_MIDDLEWARE),
     RunBy("docs/cohorts.md", "MultiProcessCollector", test=_MIDDLEWARE),
-    RunBy("docs/cohorts.md", "flags.labels", 4, test=_RECIPES),
     RunBy("docs/cohorts.md", "node:crypto",
           test="sdk/test_recipes.py::test_the_slice_in_another_language_is_the_same"),
     Shell("docs/cohorts.md", "canary: 'checkout_v2", prints='"ok": ?true',
@@ -132,6 +133,7 @@ ENTRIES = [
           test="deploy/test_deploy.py::test_the_units_commands_run_on_the_manuals_settings"),
     NotRun("docs/deploy.md", "systemctl", admitted_as="`systemctl`"),
     NotRun("docs/deploy.md", "kubectl", admitted_as="`kubectl`"),
+    NotRun("docs/deploy.md", "docker compose", admitted_as="`docker compose`"),
     Shell("docs/dry-runs.md", "rollout check", prints="errors"),
     Shell("docs/dry-runs.md", "rollout backtest", prints="advanced"),
     RunBy("docs/environments.md", "checkout", 3, test="manual/test_environments.py::"
@@ -153,7 +155,6 @@ ENTRIES = [
           prints="Running at 1%.*promoted.*skipped the evidence at 0%. the launch is at noon"),
     Shell("docs/on-call.md", "rollout audit", before=f"{_STARTED}; rollout rollback checkout-v2",
           after="rollout status checkout-v2 --json", prints='"rolled_back".*"state": ?"pending"'),
-    NotRun("docs/operations.md", "docker compose", admitted_as="`docker compose`"),
     Shell("docs/operations.md", "--verify", before=_STARTED, prints='is whole.*"checkout-v2","started"'),
     RunBy("docs/operations.md", "pg_dump",
           test="manual/test_blocks.py::test_both_backups_hold_the_audit_log"),
@@ -178,8 +179,8 @@ ENTRIES = [
           test="stores/test_registry.py::test_the_manuals_settings_open_every_store"),
     RunBy("docs/stores.md", "fractional", test="stores/test_registry.py::test_the_manuals_flagd_file_ramps"),
     RunBy("docs/stores.md", "RedisFlags", 2, test=_PLUGIN),
-    RunBy("docs/testing.md", "override", test="sdk/test_manual.py::test_the_example_of_a_unit_test_passes"),
-    RunBy("docs/tutorial.md", "", 8,
+    RunBy("docs/sdk.md", "override", test="sdk/test_manual.py::test_the_example_of_a_unit_test_passes"),
+    RunBy("docs/tutorial.md", "", 12,
           test="manual/test_first_steps.py::test_the_tutorial_rolls_back_and_then_completes"),
 ]
 # fmt: on

@@ -60,3 +60,17 @@ def bash(script, folder, replace=None, through=(), **variables):
         printed = output.read()
     assert process.returncode == 0 and "Traceback" not in printed, printed
     return printed
+
+
+def assert_prints(shown, printed):
+    """Each line that the manual shows must be printed, in order. Only measured numbers may differ."""
+    rest = _without_numbers(printed)
+    for line in filter(None, map(_without_numbers, shown.splitlines())):
+        assert line in rest, f"{line!r} is missing from:\n{printed}"
+        rest = rest.partition(line)[2]
+
+
+def _without_numbers(text):
+    text = re.sub(r"\d+ seconds? ago", "a moment ago", " ".join(text.split()))
+    steps = r"\d+% (?:->|to) \d+%"
+    return re.sub(rf"({steps})|\d+(?:[.,:]\d+)*", lambda found: found[1] or "N", text)

@@ -87,7 +87,7 @@ def test_a_template_passes_a_healthy_service_and_rolls_back_a_fault(
 
 def test_the_architecture_pages_guard_type_needs_only_the_files_it_names(backtest, tmp_path):
     package = shutil.copytree(ROOT / "rollout_worker", tmp_path / "rollout_worker")
-    model, judge = (block.text for block in Entry("docs/architecture.md", "TolerantGuard").blocks)
+    model, judge = (block.text for block in Entry("CONTRIBUTING.md", "TolerantGuard").blocks)
 
     def edit(path, pattern, replacement):
         text, count = re.subn(pattern, replacement, (package / path).read_text(), flags=re.MULTILINE)

@@ -1,4 +1,4 @@
-"""The examples in docs/flags.md, docs/sdk.md and docs/testing.md, run as they are written."""
+"""The examples in docs/flags.md and docs/sdk.md, run as they are written."""
 
 import json
 import re
@@ -73,7 +73,7 @@ def checkout_page(user):
 def test_the_example_of_a_unit_test_passes(flag_file, monkeypatch):
     monkeypatch.setenv("ROLLOUT_FLAGS_URL", "memory://")
     Path("shop.py").write_text(SHOP)
-    python("-c", example("testing", "python") + "test_each_checkout()")
+    python("-c", example("sdk", "python", "override") + "test_each_checkout()")
 
 
 def test_a_kill_that_no_application_can_see_fails(flag_file):

@@ -1,5 +1,6 @@
 """The examples in docs/cohorts.md, run as they are written, under real servers."""
 
+import re
 import subprocess
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -69,7 +70,11 @@ urlpatterns = [
 
 
 def recipe(holding):
-    return example("cohorts", "python", holding)
+    """Return the one example that holds this text, from the page or from a file that it links to."""
+    page = (DOCS / "cohorts.md").read_text()
+    linked = [(DOCS / path).read_text() for path in re.findall(r"\]\((\S+\.txt)\)", page)]
+    [found] = [code for code in linked if holding in code] or [example("cohorts", "python", holding)]
+    return found
 
 
 def cohort_at_half(user):
