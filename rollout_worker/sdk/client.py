@@ -3,9 +3,10 @@
 import logging
 import math
 import os
+import re
 import weakref
 from contextlib import AbstractContextManager
-from functools import partial
+from functools import lru_cache, partial
 from time import monotonic
 from typing import Any, Self
 
@@ -19,13 +20,21 @@ from rollout_worker.sdk.address import locate, locate_cache
 from rollout_worker.sdk.cache import Cache
 from rollout_worker.sdk.catalog import Catalog
 from rollout_worker.sdk.follower import Follower
-from rollout_worker.sdk.labels import SLICE_LABEL, label_name
 from rollout_worker.sdk.snapshot import SourceError
 from rollout_worker.sdk.updater import Updater, describe
 
 log = logging.getLogger("rollout_worker.sdk")
 
 _NOBODY: Context = {}
+SLICE_LABEL = "slice"
+_RESERVED_LABELS = ("code", "le", "job", "instance")
+
+
+@lru_cache(maxsize=1024)
+def label_name(key: str) -> str:
+    """Return the name of a flag's cohort label: `checkout-v2` becomes `checkout_v2`."""
+    name = re.sub(r"[^A-Za-z0-9_]", "_", key)
+    return name if name[:1].isalpha() and name not in _RESERVED_LABELS else f"flag_{name}"
 
 
 class FlagClient:

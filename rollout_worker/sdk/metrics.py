@@ -9,12 +9,11 @@ from prometheus_client import REGISTRY, CollectorRegistry, Gauge, Histogram
 
 from rollout_worker.evaluator.bucketing import NO_SLICE
 from rollout_worker.evaluator.context import Context
-from rollout_worker.sdk.client import FlagClient
-from rollout_worker.sdk.hangs import HangWatch
-from rollout_worker.sdk.labels import label_name
-from rollout_worker.sdk.series import HttpSeries, Placement, SlicedSeries
+from rollout_worker.sdk.client import FlagClient, label_name
+from rollout_worker.sdk.series import EventSeries, HttpSeries, Placement, SlicedSeries
 from rollout_worker.sdk.tracking import (
     AsgiExchange,
+    HangWatch,
     Message,
     Receive,
     Send,
@@ -38,6 +37,7 @@ class RequestMetrics:
     and `http_request_duration_seconds`, with one label for each flag and no slices.
 
     A request that makes no progress for `hung_after` seconds is counted then, as a 504, and not again.
+    `events` names what `count` may count, in `rollout_events_total`.
     """
 
     def __init__(
@@ -49,6 +49,7 @@ class RequestMetrics:
         buckets: Sequence[float] = Histogram.DEFAULT_BUCKETS,
         http_metrics: bool = True,
         hung_after: float = 30.0,
+        events: str | Sequence[str] = (),
     ) -> None:
         if not (isinstance(hung_after, int | float) and hung_after > 0):
             raise ValueError("hung_after must be a number of seconds above 0, or math.inf for never")
@@ -60,6 +61,9 @@ class RequestMetrics:
             raise ValueError("give at least one flag, and each flag once")
         kinds = (HttpSeries, SlicedSeries) if http_metrics else (SlicedSeries,)
         self._series = [kind(self._keys, registry, buckets) for kind in kinds]
+        self._events = (events,) if isinstance(events, str) else tuple(events)
+        self._event_series = EventSeries(self._keys, registry, self._events)
+        self._logged_unknown_event = False
         self._age = Gauge(
             "rollout_flags_age_seconds",
             "Time since the source last confirmed the flags.",
@@ -72,8 +76,18 @@ class RequestMetrics:
     def track(self, context: Context | None) -> TrackedRequest:
         """Start timing a request. Its cohorts are fixed now: a rollback must not blame control for it."""
         self._age.set(self._flags.age)  # with several processes, a scrape sees only what was set
-        placements = [Placement(key, *self._flags.labels(key, context).values()) for key in self._keys]
-        return TrackedRequest(self._series, placements, self._hangs)
+        return TrackedRequest(self._series, self._place(context), self._hangs)
+
+    def count(self, event: str, context: Context | None) -> None:
+        """Count one of `events`, such as an order, in the user's cohort and slice. It never raises."""
+        if event in self._events:
+            self._event_series.record(self._place(context), event)
+        elif not self._logged_unknown_event:
+            self._logged_unknown_event = True
+            log.warning("the event %r is not counted: name it in RequestMetrics(events=...)", event)
+
+    def _place(self, context: Context | None) -> list[Placement]:
+        return [Placement(key, *self._flags.labels(key, context).values()) for key in self._keys]
 
     def _track_from(self, context_of: _ContextOf, request: object) -> TrackedRequest:
         try:

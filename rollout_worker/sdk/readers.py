@@ -5,9 +5,9 @@ import os
 import random
 import sys
 import threading
+import time
 from collections.abc import Callable
 
-from rollout_worker.sdk.freezes import TICK_SECONDS, FreezeWatch
 from rollout_worker.sdk.source import Source, Updates
 from rollout_worker.sdk.updater import Updater
 
@@ -18,6 +18,40 @@ LONGEST_RETRY_SECONDS = 1.0
 WAIT_SECONDS, FAILING_WAIT_SECONDS = 1.0, 0.05
 #: Longer than any source takes to time out.
 _BEFORE_FORK_WAIT_SECONDS = 30.0
+TICK_SECONDS = 0.25
+#: A tick that comes later than this was held up by more than a busy machine.
+_LATE_SECONDS = 0.35
+#: After running this long without a freeze, the background reader has caught up or timed out by itself.
+_RECOVERY_SECONDS = 30.0
+
+
+def _clocks() -> tuple[float, float, float]:
+    return time.monotonic(), time.time(), time.process_time()
+
+
+class FreezeWatch:
+    """Adds up the time that the process has recently spent frozen, as it is between serverless requests.
+
+    Call `tick` every `TICK_SECONDS`.
+    The flags' age cannot tell this: it also grows while the source is down, when waiting would not help.
+    """
+
+    def __init__(self) -> None:
+        self.frozen_seconds = 0.0
+        self._last = _clocks()
+        self._thawed_at = 0.0
+
+    def tick(self) -> None:
+        now = _clocks()
+        monotonic, wall, busy = (after - before for before, after in zip(self._last, now, strict=True))
+        # The monotonic clock stops while a virtual machine is paused, and the other may be set back.
+        idle = max(monotonic, wall) - busy
+        if idle > _LATE_SECONDS:
+            self._thawed_at = now[0]
+            self.frozen_seconds += idle
+        elif now[0] > self._thawed_at + _RECOVERY_SECONDS:
+            self.frozen_seconds = 0.0
+        self._last = now  # last, so that another thread sees either the gap or its sum
 
 
 def in_uwsgi() -> bool:

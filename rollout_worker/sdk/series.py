@@ -1,6 +1,6 @@
-"""The two sets of Prometheus series that `RequestMetrics` records into.
+"""The Prometheus series that `RequestMetrics` records into.
 
-Both create their error series at zero, because Prometheus cannot see the increase that creates a series.
+Errors and events start at zero, because Prometheus cannot see the increase that creates a series.
 """
 
 import itertools
@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from rollout_worker.evaluator.bucketing import NO_SLICE, SLICES
 from rollout_worker.evaluator.result import Cohort
-from rollout_worker.sdk.labels import SLICE_LABEL, label_name
+from rollout_worker.sdk.client import SLICE_LABEL, label_name
 
 #: In `HttpSeries`, where each flag triples the number of series.
 MAX_FLAGS = 5
@@ -24,6 +24,13 @@ class Placement(NamedTuple):
     flag: str
     cohort: str
     slice: str
+
+
+def _every_placement(keys: Sequence[str]) -> list[Placement]:
+    sliced = itertools.product(("on", "off"), map(str, range(SLICES)))
+    # A request with no id is excluded, except at 100%, when it is on.
+    places = [*sliced, ("on", NO_SLICE), ("excluded", NO_SLICE)]
+    return [Placement(key, *place) for key in keys for place in places]
 
 
 class SlicedSeries:
@@ -43,18 +50,32 @@ class SlicedSeries:
         )
         if registry is not None:
             registry.register(_WithoutCreationTimes(self._requests, self._latency))
-        sliced = itertools.product(("on", "off"), map(str, range(SLICES)))
-        # A request with no id is excluded, except at 100%, when it is on.
-        for key, place in itertools.product(keys, [*sliced, ("on", NO_SLICE), ("excluded", NO_SLICE)]):
-            self._latency.labels(key, *place)
+        for placement in _every_placement(keys):
+            self._latency.labels(*placement)
             for code in ("2xx", "5xx"):
-                self._requests.labels(key, *place, code)
+                self._requests.labels(*placement, code)
 
     def record(self, placements: Sequence[Placement], code: str, seconds: float) -> None:
         code_class = f"{code[0]}xx" if len(code) == 3 and code.isdigit() else code
         for placement in placements:
             self._requests.labels(*placement, code_class).inc()
             self._latency.labels(*placement).observe(seconds)
+
+
+class EventSeries:
+    """`rollout_events_total`, which has series for each flag and each of `events`."""
+
+    def __init__(self, keys: Sequence[str], registry: CollectorRegistry, events: Sequence[str]) -> None:
+        labels = ["flag", "cohort", SLICE_LABEL, "event"]
+        self._counter = Counter("rollout_events_total", "Events, once for each flag.", labels, registry=None)
+        if registry is not None and events:
+            registry.register(_WithoutCreationTimes(self._counter))
+        for placement, event in itertools.product(_every_placement(keys), events):
+            self._counter.labels(*placement, event)
+
+    def record(self, placements: Sequence[Placement], event: str) -> None:
+        for placement in placements:
+            self._counter.labels(*placement, event).inc()
 
 
 class HttpSeries:

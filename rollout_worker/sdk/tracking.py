@@ -1,11 +1,14 @@
 """Follows one request from its start until it ends or hangs, and decides which code it counts under."""
 
+import contextlib
 import math
+import os
+import threading
 import time
+import weakref
 from collections.abc import Awaitable, Callable, Iterable, Iterator, MutableMapping, Sequence
 from typing import Any, Self
 
-from rollout_worker.sdk.hangs import HangWatch
 from rollout_worker.sdk.series import HttpSeries, Placement, SlicedSeries
 
 #: The codes recorded when a client left before it was answered, as in nginx, and for a request that hangs.
@@ -15,6 +18,38 @@ _BODY_MESSAGES = ("http.response.body", "http.response.pathsend", "http.response
 Message = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
 Send = Callable[[Message], Awaitable[None]]
+InFlight = dict[object, Callable[[], None]]
+
+
+class HangWatch:
+    """Calls a function for each request in flight, at least once a second, from a thread.
+
+    A request that hangs never ends to be counted. A scrape could not count it: with several processes,
+    only one of them answers it.
+    """
+
+    def __init__(self, hung_after: float) -> None:
+        self.hung_after = hung_after
+        self._by_process: dict[int, InFlight] = {}
+
+    def add(self, request: object, look: Callable[[], None]) -> InFlight:
+        """Watch a request until it is popped from the returned dict, which only one thread can do."""
+        new: InFlight = {}
+        in_flight = self._by_process.setdefault(os.getpid(), new)
+        if in_flight is new and self.hung_after < math.inf:
+            arguments = (weakref.ref(self), in_flight, min(self.hung_after / 4, 1.0))
+            with contextlib.suppress(RuntimeError):  # a limit on threads must not fail the request
+                threading.Thread(target=_watch, args=arguments, name="rollout-hangs", daemon=True).start()
+        in_flight[request] = look
+        return in_flight
+
+
+def _watch(owner: "weakref.ref[HangWatch]", in_flight: InFlight, every: float) -> None:
+    pid = os.getpid()
+    while (owner() or in_flight) and os.getpid() == pid:  # under gevent, a fork copies this loop
+        for look in in_flight.copy().values():
+            look()
+        time.sleep(every)
 
 
 class TrackedRequest:

@@ -2,7 +2,7 @@
 
 import { Gauge, type Registry, register } from "prom-client";
 import type { Context, FlagClient } from "./index.js";
-import { httpSeries, type Placement, type Recorder, slicedSeries } from "./series.js";
+import { eventSeries, httpSeries, type Placement, type Recorder, slicedSeries } from "./series.js";
 import { follow, type RawRequest, type RawResponse, Timing } from "./tracking.js";
 
 /** The Python SDK's, so that one guard can read services in both languages. */
@@ -19,6 +19,8 @@ export interface MetricsOptions {
   httpMetrics?: boolean;
   /** A request that makes no progress for this many seconds is counted then, as a 504. Default: 30. */
   hungAfter?: number;
+  /** What `count` may count, in `rollout_events_total`. */
+  events?: string | string[];
 }
 
 export interface MiddlewareOptions {
@@ -38,11 +40,13 @@ export class RequestMetrics {
   private readonly keys: string[];
   private readonly recorders: Recorder[];
   private readonly hungAfterMs: number;
+  private readonly events: string[];
+  private readonly recordEvent: ReturnType<typeof eventSeries>;
 
   constructor(
     private readonly flags: FlagClient,
     keys: string | string[],
-    { registry = register, buckets = BUCKETS, httpMetrics = true, hungAfter = 30 }: MetricsOptions = {},
+    { registry = register, buckets = BUCKETS, httpMetrics = true, hungAfter = 30, events = [] }: MetricsOptions = {},
   ) {
     this.keys = [keys].flat();
     if (this.keys.length === 0 || new Set(this.keys).size < this.keys.length) {
@@ -55,6 +59,8 @@ export class RequestMetrics {
     this.hungAfterMs = Math.min(hungAfter * 1000, 2 ** 31 - 1);
     const kinds = httpMetrics ? [httpSeries, slicedSeries] : [slicedSeries];
     this.recorders = kinds.map((kind) => kind(this.keys, registry, buckets));
+    this.events = [events].flat();
+    this.recordEvent = eventSeries(this.keys, registry, this.events);
     new Gauge({
       name: "rollout_flags_age_seconds",
       help: "Time since the source last confirmed the flags.",
@@ -70,6 +76,16 @@ export class RequestMetrics {
   track(context?: Context | null): TrackedRequest {
     const timing = this.start(() => context);
     return { end: (code) => timing.end(code) };
+  }
+
+  /** Counts one of `events`, such as an order, in the user's cohort and slice. It never throws. */
+  count(event: string, context?: Context | null): void {
+    if (!this.events.includes(event)) {
+      this.flags.warnOnce("an event is not counted, since RequestMetrics's `events` does not name it");
+      return;
+    }
+    const placements = this.place(() => context);
+    this.recordEvent(placements, event);
   }
 
   /** @internal */

@@ -1,7 +1,7 @@
 /**
- * The two sets of Prometheus series that `RequestMetrics` records into, as the Python SDK has them.
+ * The Prometheus series that `RequestMetrics` records into, as the Python SDK has them.
  *
- * Both create their error series at zero, because Prometheus cannot see the increase that creates a series.
+ * Series of errors and events are created at zero, because Prometheus cannot see the increase that creates a series.
  */
 
 import { Counter, Histogram, type Registry } from "prom-client";
@@ -26,16 +26,9 @@ export function slicedSeries(keys: string[], registry: Registry, buckets: number
     registry,
     buckets,
   );
-  const slices = Array.from({ length: SLICES }, (_, slice) => String(slice));
-  // A request with no id is excluded, except at 100%, when it is on.
-  const slicesByCohort = { on: [...slices, NO_SLICE], off: slices, excluded: [NO_SLICE] };
-  for (const flag of keys) {
-    for (const [cohort, each] of Object.entries(slicesByCohort)) {
-      for (const slice of each) {
-        latency.zero({ flag, cohort, slice });
-        for (const code of ["2xx", "5xx"]) requests.inc({ flag, cohort, slice, code }, 0);
-      }
-    }
+  for (const placement of everyPlacement(keys)) {
+    latency.zero(placement);
+    for (const code of ["2xx", "5xx"]) requests.inc({ ...placement, code }, 0);
   }
   return (placements, code, seconds) => {
     for (const placement of placements) {
@@ -43,6 +36,31 @@ export function slicedSeries(keys: string[], registry: Registry, buckets: number
       latency.observe(placement, seconds);
     }
   };
+}
+
+/** `rollout_events_total`, which has series for each flag and each of `events`. */
+export function eventSeries(keys: string[], registry: Registry, events: string[]) {
+  const counted = new Counter({
+    name: "rollout_events_total",
+    help: "Events, once for each flag.",
+    labelNames: ["flag", "cohort", "slice", "event"],
+    registers: events.length > 0 ? [registry] : [],
+  });
+  for (const placement of everyPlacement(keys)) {
+    for (const event of events) counted.inc({ ...placement, event }, 0);
+  }
+  return (placements: Placement[], event: string): void => {
+    for (const placement of placements) counted.inc({ ...placement, event });
+  };
+}
+
+function everyPlacement(keys: string[]): Placement[] {
+  const slices = Array.from({ length: SLICES }, (_, slice) => String(slice));
+  // A request with no id is excluded, except at 100%, when it is on.
+  const slicesByCohort = Object.entries({ on: [...slices, NO_SLICE], off: slices, excluded: [NO_SLICE] });
+  return keys.flatMap((flag) =>
+    slicesByCohort.flatMap(([cohort, each]) => each.map((slice) => ({ flag, cohort, slice }))),
+  );
 }
 
 /** `http_requests_total` and `http_request_duration_seconds`, with one label for each flag. */

@@ -225,3 +225,19 @@ test("other work can be tracked, and what cannot be exported is refused", async 
     /^rollout_requests_total\{flag="checkout",cohort="on",slice="10",code="5xx"} 1$/m,
   );
 });
+
+test("events start at zero, and are counted by cohort and slice", async (t) => {
+  const flags = await (await Server.start(t)).put().client();
+  const registry = new Registry();
+  const metrics = new RequestMetrics(flags, "checkout", { registry, events: ["cart", "order"] });
+  for (const event of ["cart", "cart", "order", "odrer"]) metrics.count(event, USER);
+  const lines = (await registry.metrics()).split("\n").filter((line) => line.startsWith("rollout_events_total"));
+  assert.equal(lines.length, 2 * 34);
+  assert.deepEqual(
+    lines.filter((line) => !line.endsWith(" 0")),
+    [
+      'rollout_events_total{flag="checkout",cohort="on",slice="10",event="cart"} 2',
+      'rollout_events_total{flag="checkout",cohort="on",slice="10",event="order"} 1',
+    ],
+  );
+});

@@ -9,7 +9,7 @@ import time
 import psutil
 import pytest
 
-from rollout_worker.sdk import FlagClient, freezes
+from rollout_worker.sdk import FlagClient, readers
 from tests.sdk.sources import USER, OverHttp
 from tests.support.servers import wait_for
 
@@ -70,8 +70,8 @@ def test_a_silent_source_only_delays_that_evaluation():
 def test_frozen_time_is_what_passes_with_the_process_neither_ticking_nor_busy(monkeypatch, gaps, seconds):
     clocks = [1000.0, 1000.0, 0.0]
     with monkeypatch.context() as patched:
-        patched.setattr(freezes, "_clocks", lambda: tuple(clocks))
-        watch = freezes.FreezeWatch()
+        patched.setattr(readers, "_clocks", lambda: tuple(clocks))
+        watch = readers.FreezeWatch()
         for gap in gaps:
             clocks[:] = map(sum, zip(clocks, gap, strict=True))
             watch.tick()

@@ -226,3 +226,18 @@ def test_once_its_client_has_left_only_an_exception_is_the_applications_fault(
     with contextlib.suppress(asyncio.CancelledError, RuntimeError, StopIteration):
         middleware({"type": "http", "path": "/"}, receive, send).send(None)
     assert counted(registry) == {f"{code} on": 1}
+
+
+def test_events_start_at_zero_and_are_counted_by_cohort_and_slice(flags, put, registry, caplog):
+    put(KEY)
+    metrics, user = RequestMetrics(flags, KEY, registry=registry, events=["cart", "order"]), {"id": "u"}
+    for event in ("cart", "cart", "order", "odrer"):
+        metrics.count(event, user)
+    [samples] = [each.samples for each in registry.collect() if each.name == "rollout_events"]
+    place = {"flag": KEY, "cohort": "on", "slice": flags.slice(KEY, user)}
+    assert len(samples) == 2 * 34
+    assert [(each.labels, each.value) for each in samples if each.value] == [
+        ({**place, "event": "cart"}, 2),
+        ({**place, "event": "order"}, 1),
+    ]
+    assert "'odrer' is not counted" in caplog.text
