@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import Annotated
 
 import promql_parser
@@ -124,10 +125,15 @@ def matches(matchers: Iterable[Matcher], labels: Mapping[str, str]) -> bool:
     """Return True if a series with these labels meets every matcher, as Prometheus would decide."""
     for label, sign, wanted in matchers:
         value = labels.get(label, "")
-        found = bool(re2.fullmatch(f"(?s:{wanted})", value)) if "~" in sign else value == wanted
+        found = _matches_pattern(wanted, value) if "~" in sign else value == wanted
         if found == sign.startswith("!"):
             return False
     return True
+
+
+@lru_cache(maxsize=4096)
+def _matches_pattern(pattern: str, value: str) -> bool:
+    return bool(re2.fullmatch(f"(?s:{pattern})", value))
 
 
 def negated(matcher: Matcher) -> Matcher:

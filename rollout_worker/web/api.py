@@ -143,8 +143,10 @@ def get_rollout(runtime: TheRuntime, flag: str, store: Store = None) -> Response
     return answer(status.status(runtime, flag, store))
 
 
-@operating.post("/rollouts/{flag}/rollback", response_model=schemas.RolledBack, responses=_UNCONFIRMED)
-def roll_back(control: TheControl, why: schemas.Control | None = None) -> Response:
+@operating.post(
+    "/rollouts/{flag}/rollback", name="roll_back", response_model=schemas.RolledBack, responses=_UNCONFIRMED
+)
+def post_rollback(control: TheControl, why: schemas.Control | None = None) -> Response:
     result = control.apply("rollback", why)
     return _answer_rollback(control.runtime, result, [result])
 

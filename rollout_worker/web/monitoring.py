@@ -58,15 +58,15 @@ class _Metrics:
     health: Health
 
     def collect(self) -> Iterator[Metric]:
-        now, pulse, backlog = self.health.now, self.health.pulse, self.health.backlog
+        now, liveness, backlog = self.health.now, self.health.liveness, self.health.backlog
         for name, meaning, value in (
-            ("workers_alive", "Workers that have run a task of late.", pulse.alive),
+            ("workers_alive", "Workers that have run a task of late.", liveness.alive),
             (
                 "last_tick_timestamp_seconds",
                 "When a worker last ran a task; 0 if never.",
-                pulse.last_seen or 0,
+                liveness.last_seen or 0,
             ),
-            ("check_lateness_seconds", "The worst delay of a recent check.", pulse.lateness),
+            ("check_lateness_seconds", "The worst delay of a recent check.", liveness.lateness),
             ("outbox_age_seconds", "Of the oldest unsent notification.", now - (backlog.oldest or now)),
             ("outbox_waiting", "Notifications yet to be sent.", backlog.waiting),
             ("outbox_given_up", "Notifications that were refused or never got through.", backlog.given_up),

@@ -17,7 +17,7 @@ from rollout_worker.service.runtime import Runtime
 @dataclass(frozen=True)
 class Health:
     now: float
-    pulse: workers.Pulse
+    liveness: workers.Liveness
     attempts: dict[State, int]
     backlog: outbox.Backlog
     frozen: bool
@@ -28,7 +28,7 @@ def health(runtime: Runtime) -> Health:
     with runtime.database.read() as connection:
         return Health(
             now,
-            workers.pulse(connection, now),
+            workers.liveness(connection, now),
             rollouts.count_by_state(connection),
             outbox.backlog(connection),
             connection.scalar(select(head.c.freeze_reason)) is not None,
@@ -68,4 +68,4 @@ def refuse_redis_cluster(runtime: Runtime) -> None:
 def workers_on(runtime: Runtime, host: str) -> int:
     now = runtime.database.now()
     with runtime.database.read() as connection:
-        return workers.pulse(connection, now, f"{host}:").alive
+        return workers.liveness(connection, now, f"{host}:").alive

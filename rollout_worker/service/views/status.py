@@ -6,7 +6,6 @@ from typing import Any
 from sqlalchemy import Connection, select
 
 from rollout_worker.db import rollouts, stores, workers
-from rollout_worker.db.plainly_healthy import plainly_healthy
 from rollout_worker.db.rollouts import Outline, Rollout
 from rollout_worker.db.tables import head
 from rollout_worker.engine.progress import State
@@ -136,7 +135,7 @@ def _describe(connection: Connection, rollout: Rollout, everyone: Fleet) -> dict
 
 def _fleet(connection: Connection, now: float) -> Fleet:
     freeze = connection.scalar(select(head.c.freeze_reason))
-    return Fleet(now, workers.pulse(connection, now).alive, freeze, stores.several(connection))
+    return Fleet(now, workers.liveness(connection, now).alive, freeze, stores.several(connection))
 
 
 def _why_unguarded(rollout: Rollout, everyone: Fleet) -> str | None:
@@ -169,7 +168,7 @@ def _risk(rollout: Rollout, everyone: Fleet) -> Risk | None:
 def _ranked(connection: Connection, outlines: list[Outline], everyone: Fleet) -> list[int]:
     """Return the ids by risk, then by how many users are exposed to it, and otherwise in their order."""
     now = everyone.now
-    healthy = plainly_healthy(connection, now - _OVERDUE_SECONDS, now) if everyone.workers else set()
+    healthy = rollouts.found_healthy(connection, now - _OVERDUE_SECONDS, now) if everyone.workers else set()
     doubtful = [
         each.id
         for each in outlines
