@@ -1,6 +1,7 @@
 """The manual names only what exists, and all that exists. Each of its code blocks has a test."""
 
 import ast
+import json
 import re
 import shlex
 import tomllib
@@ -86,6 +87,7 @@ def test_the_packages_the_images_and_the_upgrade_page_have_one_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     manifest = (ROOT / "deploy/kubernetes/rollout.yaml").read_text()
     assert set(re.findall(r"image: .*:(.*)", manifest)) == {version}
+    assert json.loads((ROOT / "sdk-js/package.json").read_text())["version"] == version
     assert PAGES[ROOT / "docs/upgrading.md"].startswith(f"# Upgrading to {version.rpartition('.')[0]}\n")
 
 

@@ -100,7 +100,7 @@ _FIRST_SCREEN = "manual/test_first_steps.py::test_the_readmes_schedule_prints_th
 _INSTALL = "manual/test_blocks.py::test_each_pip_command_installs_the_sdk"
 _TRACES = "metrics/test_traces.py::test_the_manuals_view_counts_each_request_once_in_the_cohort_of_its_trace"
 _NODE = "e2e/test_javascript.py::"
-_GUARD_TYPE = "manual/test_schedules.py::test_the_architecture_pages_guard_type_needs_only_the_files_it_names"
+_GUARD_TYPE = "manual/test_schedules.py::test_the_manuals_guard_type_is_one_new_file"
 
 # fmt: off
 ENTRIES = [
@@ -116,7 +116,7 @@ ENTRIES = [
           "test_on_the_documented_route_a_second_flag_does_not_wait_for_the_first_ones_group"),
     Shell("docs/api.md", "/pause", before=_STARTED, prints='"state": ?"paused"'),
     Shell("docs/api.md", '"preset": "fast"', prints='"outcome": ?"started"'),
-    RunBy("CONTRIBUTING.md", "TolerantGuard", 2, test=_GUARD_TYPE),
+    RunBy("CONTRIBUTING.md", "TolerantGuard", test=_GUARD_TYPE),
     Shell("docs/ci.md", "export ROLLOUT_SERVER_URL", after="rollout audit --json",
           before="mkdir schedules; cp checkout.yaml schedules/checkout-v2.yaml; rollout worker &",
           prints='"actor": ?"ci"'),

@@ -1,7 +1,6 @@
 """The Argo and Flagger templates, and the example of a new guard type, over history in a real Prometheus."""
 
 import json
-import re
 import shutil
 import time
 from datetime import datetime
@@ -85,19 +84,9 @@ def test_a_template_passes_a_healthy_service_and_rolls_back_a_fault(
         assert minutes <= took <= minutes + 2
 
 
-def test_the_architecture_pages_guard_type_needs_only_the_files_it_names(backtest, tmp_path):
+def test_the_manuals_guard_type_is_one_new_file(backtest, tmp_path):
     package = shutil.copytree(ROOT / "rollout_worker", tmp_path / "rollout_worker")
-    model, judge = (block.text for block in Entry("CONTRIBUTING.md", "TolerantGuard").blocks)
-
-    def edit(path, pattern, replacement):
-        text, count = re.subn(pattern, replacement, (package / path).read_text(), flags=re.MULTILINE)
-        assert count == 1, pattern
-        (package / path).write_text(text)
-
-    edit("schedule/guards.py", r"^Guard = Annotated\[", rf"{model}\n\g<0>TolerantGuard | ")
-    (package / "guards/tolerant.py").write_text(judge)
-    entry = r'from rollout_worker.guards import tolerant\n\g<0>"tolerant": tolerant.judge_tolerant,'
-    edit("guards/judge.py", r"^_JUDGES.* = \{", entry)
+    (package / "guards/types/tolerant.py").write_text(Entry("CONTRIBUTING.md", "TolerantGuard").text)
 
     errors = 'sum(irate(istio_requests_total{response_code="500"}[1m]))'
     guard = query_guard(errors, max=1, type="tolerant", failures=10)
