@@ -62,6 +62,9 @@ def table_lines(status: Document, width: int) -> list[str]:
             (_shortened(guard["name"], width - 44), as_words(guard["verdict"]), value, control, limit)
         )
     lines = [*_step_table(status["steps"], width - len(_INDENT)), "", *columns(rows)]
+    bounds = [f"{each['name']}: {each['bound']['summary']}" for each in status["guards"] if each.get("bound")]
+    if bounds and has_current_verdicts(status):
+        lines += ["", *(line for each in bounds for line in wrapped(each, width - len(_INDENT), "", _INDENT))]
     return [_INDENT + line if line else "" for line in lines]
 
 

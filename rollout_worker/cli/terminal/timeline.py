@@ -40,7 +40,7 @@ def _guard(result: Backtest, verdict: Verdict, span: float, width: int) -> tuple
             slot[1] += each.canary_weight
     means = {slot: total / weight for slot, (total, weight) in sums.items()}
     guard = next(guard for guard in result.run.schedule.guards if guard.name == verdict.name)
-    highest, lowest = guard.max, getattr(guard, "min", None)
+    lowest, highest = guard.limits
     top = highest or max(map(abs, means.values()), default=0.0) or 1.0
 
     def mark(mean: float | None) -> str:
