@@ -8,7 +8,7 @@ from benchmarks.decisions import harm
 from benchmarks.decisions.cell import FIXED_CHECKS, PRODUCT, RELEASED, Cell, Key, pooled
 from benchmarks.decisions.result import Result
 from benchmarks.decisions.scenarios import BASIC
-from rollout_worker.schedule.guards import ROLLBACK_AFTER_SECONDS
+from rollout_worker.guards.reading import ROLLBACK_AFTER_SECONDS
 
 MOST_TIME = 1.05
 MOST_HARM = {"Argo": 0.15, "Flagger": 0.3, "Alert": 0.7}

@@ -3,8 +3,8 @@
 import math
 
 from rollout_worker.engine.progress import Progress
+from rollout_worker.guards.kinds import Guard
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import Guard, QueryGuard
 from rollout_worker.schedule.model import Schedule
 from rollout_worker.units import say_duration, say_time
 
@@ -24,6 +24,8 @@ def is_blamed(schedule: Schedule, progress: Progress, guard: Guard, verdict: Ver
         return schedule.cohorts_of(guard) is not None and not verdict.shared
     if not verdict.shared or schedule.on_shared_breach == "rollback":
         return True
+    if not guard.blames_shared_breach:
+        return False
     if verdict.last_seen is None:
         return _began_within(BLAME_WINDOW_SECONDS, progress, verdict)
     return verdict.last_seen - _began(verdict) >= _patience(schedule, progress, verdict)
@@ -35,10 +37,8 @@ def is_over_limit(schedule: Schedule, guard: Guard, verdict: Verdict) -> bool:
         return True
     if verdict.verdict != "undecided" or verdict.value is None:
         return False
-    above = guard.max is not None and verdict.value > guard.max
-    if isinstance(guard, QueryGuard):
-        return above or (guard.min is not None and verdict.value < guard.min)
-    return above and verdict.counts.get("requests", 0) >= schedule.min_requests
+    needed = max(schedule.min_requests, guard.requests_to_tell()) if guard.counts_requests else 0
+    return guard.limits.exclude(verdict.value) and verdict.counts.get("requests", 0) >= needed
 
 
 def say_outlook(schedule: Schedule, progress: Progress, guard: Guard, verdict: Verdict) -> str:
@@ -50,7 +50,7 @@ def say_outlook(schedule: Schedule, progress: Progress, guard: Guard, verdict: V
     if is_older and schedule.cohorts_of(guard) is None:
         return f"{never}: the trouble is older than the rollout, and there is no control to compare with"
     due = verdict.breach_at or math.inf
-    if verdict.shared and not is_older:
+    if verdict.shared and not is_older and guard.blames_shared_breach:
         due = min(due, _began(verdict) + _patience(schedule, progress, verdict))
     if due < math.inf:
         due = max(due, verdict.end)

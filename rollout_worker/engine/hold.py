@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from rollout_worker.engine.progress import Coverage, Progress, State
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import QueryGuard
 from rollout_worker.schedule.model import Schedule
 
 #: A query guard's sample stands for two check intervals and this much more, so a late check loses nothing.
@@ -58,7 +57,7 @@ def updated_coverage(
         return progress.coverage
     coverage = {}
     for guard, verdict in zip(schedule.guards, verdicts, strict=True):
-        sampled = isinstance(guard, QueryGuard)
+        sampled = not guard.counts_requests
         through = now if sampled else settled(progress, verdict)
         if progress.coverage is None:
             before = Coverage(max(through, hold_from))

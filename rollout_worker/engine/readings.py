@@ -6,9 +6,9 @@ from typing import Literal
 
 from rollout_worker.engine.progress import LastRead, Progress
 from rollout_worker.guards.judge import judge, with_baseline
+from rollout_worker.guards.kinds import Guard
 from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import Guard
 from rollout_worker.schedule.model import Schedule
 
 #: Whose requests count as the canary's: everybody's, or the canary cohort's with or without a control.

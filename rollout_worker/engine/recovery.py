@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from rollout_worker.engine.progress import Decision, Event, Point, Progress, Recovery
-from rollout_worker.guards.judge import count_bad, judge, value_of
+from rollout_worker.guards.judge import judge
+from rollout_worker.guards.kinds import Guard, Measure
 from rollout_worker.guards.reading import Counts, Exposure, Reading
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.guards import ErrorRateGuard, Guard, QueryGuard
 from rollout_worker.schedule.model import Schedule
 from rollout_worker.units import say_duration, say_value
 
@@ -15,8 +15,6 @@ from rollout_worker.units import say_duration, say_value
 SHORTEST_WATCH_SECONDS, LONGEST_WATCH_SECONDS = 300.0, 600.0
 #: It has recovered if it is well through this last part of the watch.
 _STAYS_WELL_SECONDS = 120.0
-#: Fewer errors than this never show that a rate under the guard's limit is still raised.
-_FEWEST_ERRORS = 20
 #: This many requests with the feature, minutes after a rollback, are no stragglers.
 _STILL_ON_REQUESTS = 3
 #: Without cohorts, bad requests count as the flag's harm for this long after its rollback.
@@ -54,14 +52,14 @@ def add_readings(
         name, reading = guard.name, readings[guard.name]
         if reading.problem and reading.problem[0] == "error":
             continue
-        if isinstance(guard, QueryGuard):
+        if not guard.counts_requests:
             exposure = Exposure(percent=float(progress.percent), since=reading.start, min_requests=1)
             if (value := judge(guard, {}, reading, exposure)[1].value) is not None:
                 points[name] = (*points.get(name, ()), Point(now, value, 1.0))
             continue
         canary = reading.canary if reading.control else Counts()
         for kept, counts in ((points, of_whole_service(reading).canary), (canary_points, canary)):
-            if (value := value_of(guard, counts)) is not None:
+            if (value := guard.value_of(counts)) is not None:
                 kept[name] = (*kept.get(name, ()), Point(now, value, counts.requests))
     return replace(
         seen,
@@ -81,13 +79,8 @@ def with_harm(
     for guard in schedule.guards:
         verdict, reading = updated.get(guard.name), readings[guard.name]
         is_soon = reading.start < (progress.retreated_at or 0.0) + _TAKES_EFFECT_SECONDS
-        if (
-            verdict
-            and "hurt" in verdict.counts
-            and not isinstance(guard, QueryGuard)
-            and (reading.control or is_soon)
-        ):
-            more = round(count_bad(guard, reading.canary) - verdict.usual_share * reading.canary.requests)
+        if verdict and "hurt" in verdict.counts and (reading.control or is_soon):
+            more = round(guard.count_bad(reading.canary) - verdict.usual_share * reading.canary.requests)
             counts = {**verdict.counts, "hurt": verdict.counts["hurt"] + max(0, more)}
             updated[guard.name] = replace(verdict, counts=counts)
     return list(updated.values())
@@ -142,15 +135,15 @@ def _finding(
     for guard in guards:
         points = seen.points.get(guard.name, ())
         last = [point for point in points if point.end > seen.read_at - _STAYS_WELL_SECONDS]
-        usual = _usual_ceiling(guard, breaches.get(guard.name), progress)
-        needed = 1 if isinstance(guard, QueryGuard) else min(schedule.min_requests, 100)
-        if sum(point.requests for point in last) < needed:
+        breach, exposed = breaches.get(guard.name), float(progress.retreated_from or 0) / 100
+        needed = min(schedule.min_requests, 100) if guard.counts_requests else 1
+        if sum(point.requests for point in last) < max(needed, guard.requests_to_tell(breach)):
             unread.append(guard.name)
-        elif _is_well(guard, last, usual):
+        elif _is_well(guard, last, breach, exposed):
             well.append(_describe(guard, last))
-            well_from = max(well_from, _well_from(guard, points, usual, last[0].end))
+            well_from = max(well_from, _well_from(guard, points, breach, exposed, last[0].end))
         else:
-            control = breaches[guard.name].control if _is_well(guard, last, None) else None
+            control = breaches[guard.name].control if _is_well(guard, last) else None
             against = "" if control is None else f", against {say_value(control, 'ratio')} in control before"
             unwell.append(_describe(guard, last) + against)
 
@@ -173,42 +166,35 @@ def _still_on(schedule: Schedule, progress: Progress, seen: Recovery) -> list[st
         points = seen.canary_points.get(guard.name, ())
         last = [point for point in points if point.end > seen.read_at - _STAYS_WELL_SECONDS]
         requests = sum(point.requests for point in last)
-        if requests >= _STILL_ON_REQUESTS and not (some_keep_it and _is_well(guard, last, None)):
+        if requests >= _STILL_ON_REQUESTS and not (some_keep_it and _is_well(guard, last)):
             span = say_duration(_STAYS_WELL_SECONDS)
             found.append(f"{_describe(guard, last)} in {requests:,.0f} requests with it in the last {span}")
     return found
 
 
-def _usual_ceiling(guard: Guard, breach: Verdict | None, progress: Progress) -> float | None:
-    """Return the error rate above which the fault is still there, though diluted to under the limit.
+def _is_well(
+    guard: Guard, points: Sequence[Point], breach: Verdict | None = None, exposed: float = 0.0
+) -> bool:
+    """Return True if the points are within the guard's limits, and no longer show the breach if one is given.
 
-    It is halfway between control's rate and what the breach made of the whole service's.
+    `exposed` is the share of users who had the flag at that breach.
     """
-    if not isinstance(guard, ErrorRateGuard) or breach is None or breach.control is None:
-        return None
-    excess = max(breach.value or 0.0, guard.max) - breach.control
-    exposed = float(progress.retreated_from or 0) / 100
-    return max(breach.control + exposed * excess / 2, 2 * breach.control)
+    if not guard.counts_requests:
+        return not any(guard.limits.exclude(point.value) for point in points)
+    service = Measure(_mean(points), sum(point.requests for point in points))
+    return not (
+        guard.limits.exclude(service.value) or (breach and guard.still_shows(breach, exposed, service))
+    )
 
 
-def _is_well(guard: Guard, points: Sequence[Point], usual: float | None) -> bool:
-    """Return True if the points are within the guard's limit, and under the `usual` ceiling if given."""
-    if isinstance(guard, QueryGuard):
-        return not any(_is_past_limit(guard, point.value) for point in points)
-    value, requests = _mean(points), sum(point.requests for point in points)
-    return value <= guard.max and (usual is None or value <= usual or value * requests < _FEWEST_ERRORS)
-
-
-def _well_from(guard: Guard, points: Sequence[Point], usual: float | None, latest: float) -> float:
+def _well_from(
+    guard: Guard, points: Sequence[Point], breach: Verdict | None, exposed: float, latest: float
+) -> float:
     """Return the end of the first good interval from which the service was well as a whole."""
     for index, point in enumerate(points):
-        if _is_well(guard, [point], usual) and _is_well(guard, points[index:], usual):
+        if _is_well(guard, [point], breach, exposed) and _is_well(guard, points[index:], breach, exposed):
             return point.end
     return latest
-
-
-def _is_past_limit(guard: QueryGuard, value: float) -> bool:
-    return (guard.max is not None and value > guard.max) or (guard.min is not None and value < guard.min)
 
 
 def _mean(points: Sequence[Point]) -> float:
@@ -216,13 +202,18 @@ def _mean(points: Sequence[Point]) -> float:
 
 
 def _describe(guard: Guard, points: Sequence[Point]) -> str:
-    if isinstance(guard, QueryGuard):
-        shown = [point for point in points if _is_past_limit(guard, point.value)] or points
-        bounds = {"min": guard.min, "max": guard.max}
-        limits = [f"{side} {say_value(at, 'number')}" for side, at in bounds.items() if at is not None]
-        return f"{guard.name} at {say_value(shown[-1].value, 'number')} ({', '.join(limits)})"
-    unit = "ratio" if isinstance(guard, ErrorRateGuard) else "seconds"
-    return f"{guard.name} at {say_value(_mean(points), unit)} (limit {say_value(guard.max, unit)})"
+    unit = guard.value_unit
+    if guard.counts_requests:
+        value, names = _mean(points), ("limit", "limit")
+    else:
+        shown = [point for point in points if guard.limits.exclude(point.value)] or points
+        value, names = shown[-1].value, ("min", "max")
+    limits = [
+        f"{name} {say_value(at, unit)}"
+        for name, at in zip(names, guard.limits, strict=True)
+        if at is not None
+    ]
+    return f"{guard.name} at {say_value(value, unit)}" + (f" ({', '.join(limits)})" if limits else "")
 
 
 def _unknown(seen: Recovery, cause: str) -> Recovery:

@@ -7,9 +7,9 @@ gap between bad requests adds at most a twelfth of `rollback_after`.
 import math
 from dataclasses import dataclass, field
 
-from rollout_worker.guards.stats.tally import Tally
+from rollout_worker.guards.stats.tally import Tally, upper_bound
 
-#: A rollback takes this many bad requests.
+#: A rollback takes this many bad requests. Where most may be bad, it takes this many too few good ones.
 ENOUGH_BAD = 20.0
 #: A lull ends a spell once it is this many bad requests short of far over.
 _LULL_SHORTFALL = 8.0
@@ -39,8 +39,6 @@ class Spell:
     #: The checks since it was last far over, and how many bad requests they are short of that.
     lull: Span = field(default_factory=Span)
     shortfall: float = 0.0
-    #: All its bad requests, less those that control's rate explains.
-    hurt: float = 0.0
 
 
 @dataclass(slots=True)
@@ -49,27 +47,31 @@ class Record:
 
     spell: Spell | None = None
     earlier_seconds: float = 0.0
-    earlier_hurt: float = 0.0
     #: The counts since the first of those spells began.
     overall: Tally = field(default_factory=Tally)
 
-    def seconds_left(self, rollback_after: float) -> float:
-        """Return how much longer the present spell must go on at its rate to be a breach."""
-        if self.spell is None:
+    def seconds_left(self, limit: float, rollback_after: float) -> float:
+        """Return how much longer the present spell must go on at its rate to be a breach. It may be never."""
+        seen = total(self.spell.spans if self.spell else [])
+        if seen.bad <= limit * seen.requests or is_shared(seen, limit):
             return math.inf
-        seen = total(self.spell.spans)
-        for_enough_bad = (ENOUGH_BAD / seen.bad - 1) * seen.seconds
+        for_enough_bad = (ENOUGH_BAD / _weight(seen, limit) - 1) * seen.seconds
         return max(0.0, rollback_after - self.earlier_seconds - seen.seconds, for_enough_bad)
 
 
 def is_shared(counts: Tally, limit: float) -> bool:
     """Return whether control is over the limit too, and not far better than the canary."""
-    return (counts.control_rate or 0.0) > max(limit, (counts.rate or 0.0) / _FAR_WORSE)
+    control_rate = counts.control_rate or 0.0
+    if control_rate <= limit:
+        return False
+    if limit > 1 / 2:
+        return (1 - control_rate) * counts.requests < _FAR_WORSE * upper_bound(counts.requests - counts.bad)
+    return control_rate * counts.requests * _FAR_WORSE > counts.bad
 
 
 def far_over(limit: float) -> float:
-    """Return the share of bad requests that is far over a limit: twice it, if that is not near 100%."""
-    return min(2 * limit, 1 - (1 - limit) / 5)
+    """Return the share of bad requests that is far over a limit: twice it, or halfway to 100%."""
+    return min(2 * limit, max(0.9, (1 + limit) / 2))
 
 
 def follow(
@@ -85,56 +87,50 @@ def follow(
 
     `doubled` requests took twice a latency limit. They count double, so a quantile that slow is far over.
     """
-    before, record.spell = (
-        record.spell,
-        _extended(record.spell, check, doubled, start, end, limit, rollback_after),
-    )
-    if (
-        before
-        and not record.spell
-        and (seen := total(before.spans)).bad >= ENOUGH_BAD
-        and not is_shared(seen, limit)
-    ):
-        record.earlier_seconds += seen.seconds
-        record.earlier_hurt += before.hurt
-    record.overall.add(check)
-    if record.overall.bad <= limit * record.overall.requests or not (record.spell or record.earlier_seconds):
-        record.earlier_seconds, record.earlier_hurt, record.overall = 0.0, 0.0, Tally()
-
-
-def _extended(
-    spell: Spell | None,
-    check: Tally,
-    doubled: float,
-    start: float,
-    end: float,
-    limit: float,
-    rollback_after: float,
-) -> Spell | None:
-    """Return the spell that stands after a check, if any."""
-    far, part = far_over(limit), rollback_after / 12
-    if rollback_after == math.inf or not (spell or check.bad + doubled >= far * check.requests > 0):
-        return None
+    shortfall, part = far_over(limit) * check.requests - check.bad - doubled, rollback_after / 12
     # One burst, seen after a silence or in a long backlog, must not stand for all that time.
     reach = min(max(part, end - start), rollback_after / 2)
-    spell = spell or Spell(max(start, end - reach), start, end)
-    spans, lull = spell.spans, spell.lull
-    lull.extend(check, min(end - spell.last_bad, reach) if check.bad else 0.0)
-    spell.last_bad = end if check.bad else spell.last_bad
-    spell.shortfall += far * check.requests - check.bad - doubled
-    if not check.bad or spell.shortfall > 1e-9:
-        whole = total([*spans, lull])
-        has_ended = end - spell.last_far_over >= rollback_after / 4 and spell.shortfall >= _LULL_SHORTFALL
-        return None if has_ended or whole.bad <= limit * whole.requests else spell
+    if rollback_after == math.inf:
+        record.spell = None
+    elif not record.spell and check.bad > limit * check.requests and shortfall <= 0:
+        record.spell = Spell(max(start, end - reach), start, end)
 
-    if not spans or spans[-1].seconds >= part:
+    if spell := record.spell:
+        spell.lull.extend(check, min(end - spell.last_bad, reach) if check.bad else 0.0)
+        spell.last_bad = end if check.bad else spell.last_bad
+        spell.shortfall += shortfall
+        if check.bad and spell.shortfall <= 1e-9 and limit < 1:
+            _count_lull(spell, end, limit, rollback_after)
+        elif _has_ended(spell, end, limit, rollback_after):
+            seen, record.spell = total(spell.spans), None
+            if _weight(seen, limit) >= ENOUGH_BAD and not is_shared(seen, limit):
+                record.earlier_seconds += seen.seconds
+
+    record.overall.add(check)
+    if record.overall.bad <= limit * record.overall.requests or not (record.spell or record.earlier_seconds):
+        record.earlier_seconds, record.overall = 0.0, Tally()
+
+
+def _count_lull(spell: Spell, now: float, limit: float, rollback_after: float) -> None:
+    """Add the latest checks to a spell's time, now that they are far over as a whole."""
+    spans = spell.spans
+    if not spans or spans[-1].seconds >= rollback_after / 12:
         spans.append(Span())
-    spans[-1].extend(lull, lull.seconds)
-    spell.hurt += lull.bad - lull.requests * (lull.control_rate or 0.0)
-    spell.lull, spell.shortfall, spell.last_far_over = Span(), 0.0, end
-    while (later := total(spans[1:])).seconds >= rollback_after and later.bad >= ENOUGH_BAD:
+    spans[-1].extend(spell.lull, spell.lull.seconds)
+    spell.lull, spell.shortfall, spell.last_far_over = Span(), 0.0, now
+    while (later := total(spans[1:])).seconds >= rollback_after and _weight(later, limit) >= ENOUGH_BAD:
         del spans[0]
-    return spell
+
+
+def _has_ended(spell: Spell, now: float, limit: float, rollback_after: float) -> bool:
+    whole = total([*spell.spans, spell.lull])
+    is_long_lull = now - spell.last_far_over >= rollback_after / 4 and spell.shortfall >= _LULL_SHORTFALL
+    return is_long_lull or whole.bad <= limit * whole.requests
+
+
+def _weight(counts: Tally, limit: float) -> float:
+    """Return what these counts are worth towards ENOUGH_BAD."""
+    return counts.bad - limit * counts.requests if limit > 1 / 2 else counts.bad
 
 
 def total(spans: list[Span]) -> Span:

@@ -6,7 +6,7 @@ from pydantic import TypeAdapter
 
 from rollout_worker.guards.last_resort import ENOUGH_BAD, far_over
 from rollout_worker.guards.stats.constants import EFFECTS, FULL_BLOCK_BAD, SUSPICIOUS_NATS
-from rollout_worker.guards.stats.evidence import Evidence
+from rollout_worker.guards.stats.evidence import Evidence, Harm
 
 AnyEvidence = TypeVar("AnyEvidence", bound=Evidence)
 _ADAPTERS: dict[type, TypeAdapter[Any]] = {}
@@ -15,12 +15,33 @@ _ADAPTERS: dict[type, TypeAdapter[Any]] = {}
 def load(kind: type[AnyEvidence], stored: dict[str, Any]) -> AnyEvidence:
     """Return a copy that the caller may change."""
     evidence: AnyEvidence = _adapter(kind).validate_python(stored)
+    if "harm" not in stored and "slight_harm" not in stored and (hurt := _hurt_in_older_shape(stored)):
+        evidence.harm, evidence.slight_harm = Harm(hurt, hurt), Harm(hurt, hurt)
     return evidence
 
 
 def dump(evidence: Evidence) -> dict[str, Any]:
     stored: dict[str, Any] = _adapter(type(evidence)).dump_python(evidence, exclude_defaults=True)
     return stored
+
+
+def for_last_resort(stored: dict[str, Any], jump: float = 0.0) -> dict[str, Any]:
+    """Return only what must outlive a fresh start: the time towards `rollback_after`, and the harm so far.
+
+    `jump` is the seconds by which the clock was set.
+    """
+    kept = {key: stored[key] for key in ("far_over", "harm", "slight_harm") if key in stored}
+    if spell := kept.get("far_over", {}).get("spell"):
+        moved = {key: spell[key] + jump for key in ("began", "last_bad", "last_far_over")}
+        kept["far_over"] = {**kept["far_over"], "spell": {**spell, **moved}}
+    return {"version": stored.get("version"), **kept} if kept else {}
+
+
+def _hurt_in_older_shape(stored: dict[str, Any]) -> float:
+    """Return the requests hurt, from evidence that counted them in each breach and spell."""
+    places = [stored.get(test, {}).get("breach") for test in ("over_limit", "over_control", "over_history")]
+    places.append(stored.get("far_over", {}).get("spell"))
+    return max([place.get("hurt", 0.0) for place in places if place], default=0.0)
 
 
 def _adapter(kind: type) -> TypeAdapter[Any]:

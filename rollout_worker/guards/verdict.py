@@ -7,6 +7,22 @@ Outcome = Literal["healthy", "breached", "undecided", "no_data", "error"]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class Bound:
+    """What a step has ruled out. It stays valid however often it is looked at."""
+
+    #: The canary's share of bad requests is under this.
+    bad_share: float = 1.0
+    #: Its rate of bad requests is at most so many times control's, and that of good ones at least so many.
+    times_control: float | None = None
+    good_times_control: float | None = None
+    limit_ruled_out: bool = False
+    #: A doubling of control's bad requests, or where most are bad a halving of the good ones.
+    doubling_ruled_out: bool = False
+    #: As in "errors are under 0.4%, and at most 1.6 times control's".
+    said: str = ""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Verdict:
     name: str
     verdict: Outcome
@@ -39,3 +55,7 @@ class Verdict:
     awaits_exposure: bool = False
     #: Whether evidence of a breach is building, so that it is worth checking again soon.
     mounting: bool = False
+    #: For a counting guard that is healthy or undecided, once users are exposed.
+    bound: Bound | None = None
+    #: Whether the canary has had too few requests to be judged.
+    lacks_traffic: bool = False

@@ -7,11 +7,13 @@ from typing import Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from rollout_worker.schedule.cohorts import Cohorts
-from rollout_worker.schedule.fields import Duration, Name, Percent, Section
-from rollout_worker.schedule.guards import ROLLBACK_AFTER_SECONDS, Guard, QueryGuard, RollbackAfter
+from rollout_worker.files.fields import Duration, Name, Percent, RollbackAfter, Section
+from rollout_worker.guards.cohorts import Cohorts
+from rollout_worker.guards.kinds import Guard
+from rollout_worker.guards.reading import ROLLBACK_AFTER_SECONDS
+from rollout_worker.guards.types import AnyGuard
+from rollout_worker.promql import SAVED
 from rollout_worker.schedule.links import Links
-from rollout_worker.schedule.promql import SAVED
 from rollout_worker.schedule.window import Window
 from rollout_worker.units import plain
 
@@ -81,7 +83,7 @@ class Schedule(Section):
     notify: tuple[Name, ...] | None = None
     """Names of notifiers in the operator's settings. Default: all of them."""
     cohorts: Cohorts | None = None
-    guards: tuple[Guard, ...]
+    guards: tuple[AnyGuard, ...]
 
     @field_validator("after")
     @classmethod
@@ -141,10 +143,12 @@ class Schedule(Section):
         for guard in guards:
             if names.count(guard.name) > 1:
                 raise ValueError(f"two guards are named {guard.name!r}")
-            if isinstance(guard, QueryGuard) or guard.max_increase is None:
+            if guard.comparison_key is None:
                 continue
-            if guard.cohorts == "none" or (guard.cohorts == "inherit" and no_cohorts):
-                raise ValueError(f"max_increase in guard {guard.name!r} needs cohorts, to have a control")
+            if guard.cohort_choice == "none" or (guard.cohort_choice == "inherit" and no_cohorts):
+                raise ValueError(
+                    f"{guard.comparison_key} in guard {guard.name!r} needs cohorts, to have a control"
+                )
         return guards
 
     def source_of(self, guard: Guard) -> str:
@@ -157,9 +161,9 @@ class Schedule(Section):
 
     def cohorts_of(self, guard: Guard) -> Cohorts | None:
         """Return the cohorts that a guard reads: its own, or else the schedule's. A query guard has none."""
-        if isinstance(guard, QueryGuard) or guard.cohorts == "none":
+        if guard.cohort_choice == "none":
             return None
-        return guard.cohorts if isinstance(guard.cohorts, Cohorts) else self.cohorts
+        return guard.cohort_choice if isinstance(guard.cohort_choice, Cohorts) else self.cohorts
 
     @property
     def holdback_step(self) -> Step | None:

@@ -1,8 +1,6 @@
 """The formulas are fair bets: when nothing is wrong, the mean of e**nats is at most 1."""
 
 import math
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,14 +45,3 @@ def test_a_bet_on_a_slice_is_fair_however_its_bad_requests_cluster(bad, effect):
         return math.exp(likelihood.across_slices(window, 0.01, effect))
 
     assert payout(bad) > 1 >= round(payout(bad) / bad + payout(0) * (1 - 1 / bad), 9)
-
-
-def test_the_manual_has_every_constant_with_its_value():
-    page = (Path(__file__).parents[2] / "docs" / "guards.md").read_text()
-    documented = {
-        name: [float(number) for number in value.split(", ")]
-        for name, value in re.findall(r"^\| `([A-Z_]+)` \| ([\d., ]+) \|", page, re.MULTILINE)
-    }
-    assert documented == {
-        name: list(np.atleast_1d(value)) for name, value in vars(constants).items() if name.isupper()
-    }

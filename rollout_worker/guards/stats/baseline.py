@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from rollout_worker.guards.stats.constants import BLIP_RATE, BURST_MARGIN, ONSET_SECONDS
 from rollout_worker.guards.stats.dispersion import Block, Dispersion
-from rollout_worker.guards.stats.tally import Cohort, upper_bound
+from rollout_worker.guards.stats.tally import Cohort, events, upper_bound
 
 #: The past of this many slices is kept, the busiest first.
 _MOST_SLICES = 256
@@ -35,12 +35,13 @@ class Baseline:
         """Return the highest rate that would be nothing new for this service."""
         if not self.usual.requests:
             return None
-        return max(upper_bound(self.usual.bad) / self.usual.requests, self.high_rate or 0.0)
+        bad, requests = self.usual.bad, self.usual.requests
+        return max(upper_bound(bad, 1.0, requests) / requests, self.high_rate or 0.0)
 
     def slice_rate(self, name: str) -> float:
         """Return the highest rate that a slice's past can account for. With no bad request, that is 0."""
-        bad = self.usual.slice_bad.get(name, 0.0)
-        return (bad + 2 * math.sqrt(bad)) / self.usual.slice_requests[name] if bad else 0.0
+        bad, requests = self.usual.slice_bad.get(name, 0.0), self.usual.slice_requests.get(name, 0.0)
+        return min(1.0, (bad + 2 * math.sqrt(events(bad, requests, True))) / requests) if bad else 0.0
 
     def slice_count(self) -> float:
         """Return how many equal slices the label's values are worth, or 0 if none has been seen."""
@@ -107,14 +108,13 @@ def _ordinary(groups: list[list[int]], blocks: list[Block], limit: float) -> set
     while requests := sum([sums[at].requests for at in kept]):
         bad = sum([sums[at].bad for at in kept])
         rate = bad / requests
-        dispersion = max(
-            1.0, sum([(sums[at].bad - rate * sums[at].requests) ** 2 for at in kept]) / (bad or 1)
-        )
+        squares = sum([(sums[at].bad - rate * sums[at].requests) ** 2 for at in kept])
+        margin = BURST_MARGIN * max(1.0, squares / (events(bad, requests, True) or 1))
         explained = {
             at
             for at in may_be_bursts
             if at not in kept
-            and sums[at].bad <= upper_bound(rate * sums[at].requests, BURST_MARGIN * dispersion)
+            and sums[at].bad <= upper_bound(rate * sums[at].requests, margin, sums[at].requests)
         }
         if not explained:
             return {index for at in kept for index in groups[at]}
@@ -145,4 +145,4 @@ def _sum(indexes: Iterable[int], blocks: list[Block]) -> Block:
 
 def level_of(bad: float, requests: float) -> float:
     """Return a rate less one standard deviation, so that the noise of a small count is no high level."""
-    return max(0.0, bad - math.sqrt(bad)) / requests if requests else 0.0
+    return max(0.0, bad - math.sqrt(events(bad, requests, True) or bad > 0)) / requests if requests else 0.0

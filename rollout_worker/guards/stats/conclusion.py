@@ -1,16 +1,18 @@
 """What a counting guard's evidence comes to, in order of rank."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from rollout_worker.guards import last_resort
 from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.stats import likelihood, slices, traffic
+from rollout_worker.guards.stats.bound import bound_of
 from rollout_worker.guards.stats.constants import CLEAR_NATS, FEW_SLICES, ONSET_SECONDS, SUSPICIOUS_NATS
 from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.stats.sequential import Breach
 from rollout_worker.guards.stats.tally import Tally, Window
-from rollout_worker.guards.verdict import Outcome
+from rollout_worker.guards.verdict import Bound, Outcome
 from rollout_worker.units import say_duration
 
 #: A sentence names at most this many slices.
@@ -35,6 +37,12 @@ class Conclusion:
     rule: str = ""
     #: When the canary becomes such a breach, if it stays as it is.
     breach_at: float | None = None
+    #: For a breach: about how many requests it has hurt.
+    hurt: float = 0.0
+    #: What the step has ruled out. It is not yet in words.
+    bound: Bound | None = None
+    #: Whether the canary has had too few requests to be judged.
+    lacks_traffic: bool = False
 
 
 def conclude(
@@ -45,36 +53,39 @@ def conclude(
     exposure: Exposure,
 ) -> Conclusion:
     """Return the highest-ranking conclusion that the evidence supports."""
-    breach = _breach(evidence, limit)
-    if breach and not breach.shared:
-        return breach
+    breach, in_force = _breach(evidence, limit), evidence.limit_in_force(limit)
     troubled = slices.named(evidence.suspects, "in trouble")
-    recent = evidence.step.recent
-    is_widespread = not slices.are_few(troubled, evidence.baseline) and (recent.rate or 0.0) > limit
-    if is_widespread and not last_resort.is_shared(recent, limit):
-        return _breach_of_slices(evidence, troubled)
-    overdue, breach_at = _last_resort(evidence, troubled, limit, reading.end, exposure)
-    if overdue:
-        return overdue
+    breach_at = None
+    if not breach or breach.shared:
+        overdue, breach_at = _last_resort(evidence, troubled, in_force, reading.end, exposure)
+        breach = overdue or breach
     if breach:
-        return replace(breach, breach_at=breach_at)
+        harm = evidence.harm if breach.against == "limit" else evidence.slight_harm
+        return replace(breach, breach_at=breach_at, hurt=max(0.0, harm.requests))
     found = _short_of_a_breach(evidence, tuple(troubled), limit, needs_control, reading, exposure)
-    return replace(found, breach_at=breach_at) if breach_at else found
+    has_bound = exposure.begun and found.outcome in ("healthy", "undecided")
+    return replace(
+        found, breach_at=breach_at, bound=bound_of(evidence, limit, exposure) if has_bound else None
+    )
 
 
 def _last_resort(
     evidence: Evidence, troubled: list[str], limit: float, now: float, exposure: Exposure
 ) -> tuple[Conclusion | None, float | None]:
-    """Return the breach of a canary that has been far over for too long, or else when that will be.
+    """Return a breach that needs no sequential test, or else when there will be one if this goes on.
 
-    It takes only ONSET_SECONDS if the canary is a few users, who were fine before the step and not since.
+    That is trouble in many slices, or a canary that has been far over for `rollback_after`. It takes only
+    ONSET_SECONDS if the canary is a few users, who were fine before the step and not since.
     """
-    spell = evidence.far_over.spell
-    if spell is None or last_resort.is_shared(seen := last_resort.total(spell.spans), limit):
+    recent, spell = evidence.step.recent, evidence.far_over.spell
+    is_widespread = not slices.are_few(troubled, evidence.baseline) and (recent.rate or 0.0) > limit
+    if is_widespread and not last_resort.is_shared(recent, limit):
+        return _breach_of_slices(evidence, troubled), None
+    left = evidence.far_over.seconds_left(limit, exposure.rollback_after)
+    if spell is None or left == math.inf:
         return None, None
-    left = evidence.far_over.seconds_left(exposure.rollback_after)
     if not left:
-        breach = Breach(spell.began, _as_window(seen), spell.hurt)
+        breach = Breach(spell.began, _as_window(last_resort.total(spell.spans)))
         rule = f"far over it for {say_duration(exposure.rollback_after)} (rollback_after)"
         return Conclusion("breached", breach=breach, rule=rule), None
     is_a_few_users = len(troubled) >= FEW_SLICES * evidence.step.canary_share.slices_served() > 0
@@ -89,8 +100,7 @@ def _last_resort(
 def _breach_of_slices(evidence: Evidence, troubled: list[str]) -> Conclusion:
     suspects, spell = [evidence.suspects[name] for name in troubled], evidence.far_over.spell
     counts = last_resort.total(spell.spans) if spell else evidence.step.recent
-    hurt = spell.hurt if spell else sum(suspect.hurt for suspect in suspects)
-    breach = Breach(min(suspect.began for suspect in suspects), _as_window(counts), hurt)
+    breach = Breach(min(suspect.began for suspect in suspects), _as_window(counts))
     return Conclusion("breached", breach=breach, rule=f"{_name(troubled)} worse than before the flag")
 
 
@@ -115,7 +125,7 @@ def _short_of_a_breach(
         remark = f"{_name(troubled)} above the limit, and worse than before the flag"
         return Conclusion("undecided", remark, slices=troubled)
     if gap := traffic.why_missing(step.silence, step.total):
-        return Conclusion("no_data", gap)
+        return Conclusion("no_data", gap, lacks_traffic=not step.total.requests)
     if share.short_seconds > _CATCH_UP_SECONDS:
         return Conclusion(
             "no_data",
@@ -128,7 +138,7 @@ def _short_of_a_breach(
             "no_data", f"no traffic in control to compare {step.total.requests:,.0f} requests with"
         )
     if step.total.requests < exposure.min_requests:
-        return Conclusion("undecided", f"needs {exposure.min_requests:,} requests")
+        return Conclusion("undecided", f"needs {exposure.min_requests:,} requests", lacks_traffic=True)
     if doubt := _doubt(evidence, limit):
         return Conclusion("undecided", doubt)
     if step.total.bad <= limit * step.total.requests:
@@ -177,7 +187,8 @@ def _doubt(evidence: Evidence, limit: float) -> str | None:
     if step.judged.bad > limit * step.judged.requests:
         return "above the limit, though not yet beyond chance"
     allowed = limit * step.latest.requests
-    jumped = step.latest.bad > allowed and likelihood.surprise(step.latest.bad, allowed) >= SUSPICIOUS_NATS
+    unlikely = likelihood.how_unlikely(step.latest.bad, allowed, step.latest.requests)
+    jumped = step.latest.bad > allowed and unlikely >= SUSPICIOUS_NATS
     if jumped or evidence.over_limit.is_suspicious:
         return "the latest requests may be above the limit"
     if evidence.over_control.is_suspicious:

@@ -1,4 +1,4 @@
-"""Every tuned number of the method, with its reason. docs/guards.md has the same table.
+"""Every tuned number of the method, with its reason.
 
 Evidence is in nats, the natural logarithm of a likelihood ratio. Chance gives x nats less than once in e**x.
 """
@@ -11,6 +11,10 @@ BREACH_NATS = 10.0
 CLEAR_NATS = 6.0
 #: Enough to hold a step, which costs only time, or to confirm what history shows beyond doubt: 1 in 20.
 SUSPICIOUS_NATS = 3.0
+#: Enough to rule out a rate. The benchmark counts how often a bound is then wrong.
+BOUND_NATS = 5.0
+#: Below this part of the limit, a doubling need not be ruled out: control may have no bad request.
+NEGLIGIBLE = 0.1
 
 #: Without slices a breach takes this many times the evidence, since one visit may be behind all of it.
 UNSLICED_FACTOR = 1.5

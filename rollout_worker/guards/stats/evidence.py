@@ -10,7 +10,6 @@ from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.stats import likelihood, share, slices, traffic
 from rollout_worker.guards.stats.baseline import Baseline, level_of
 from rollout_worker.guards.stats.constants import (
-    AS_BAD,
     BLOCK_SECONDS,
     CLEAR_NATS,
     DRIFT,
@@ -23,7 +22,7 @@ from rollout_worker.guards.stats.constants import (
     VISIT_WORTH,
 )
 from rollout_worker.guards.stats.sequential import SequentialTest, Terms, is_worse_than_control
-from rollout_worker.guards.stats.tally import Cohort, Tally, Window, upper_bound
+from rollout_worker.guards.stats.tally import Cohort, Tally, Window, events, upper_bound, worse
 
 #: The characters of a reading's problem that are stored.
 _LONGEST_PROBLEM_CHARACTERS = 400
@@ -36,6 +35,9 @@ class StepEvidence:
     since: float | None = None
     seconds: float = 0.0
     total: Tally = field(default_factory=Tally)
+    #: Each cohort's counts by slice, for the bounds.
+    canary: Window = field(default_factory=Window)
+    control: Window = field(default_factory=Window)
     #: The canary's requests a second, of late.
     per_second: float = 0.0
     #: The counts behind its last hundred or so bad requests.
@@ -54,6 +56,19 @@ class StepEvidence:
 
 
 @dataclass(slots=True)
+class Harm:
+    """The bad requests beyond the usual ones, since the canary was last under some rate on average."""
+
+    requests: float = 0.0
+    #: The bad requests beyond that rate.
+    excess: float = 0.0
+
+    def add(self, check: Tally, usual_rate: float, rate: float) -> None:
+        self.excess = max(0.0, self.excess + check.bad - rate * check.requests)
+        self.requests = self.requests + check.bad - usual_rate * check.requests if self.excess else 0.0
+
+
+@dataclass(slots=True)
 class Evidence:
     baseline: Baseline = field(default_factory=Baseline)
     step: StepEvidence = field(default_factory=StepEvidence)
@@ -66,6 +81,12 @@ class Evidence:
     #: The slices whose trouble has been struck from a step's counts.
     struck: list[str] = field(default_factory=list)
     far_over: last_resort.Record = field(default_factory=last_resort.Record)
+    #: The harm of a fault that passes the limit, and of one that is only worse than usual.
+    harm: Harm = field(default_factory=Harm)
+    slight_harm: Harm = field(default_factory=Harm)
+    #: For a guard on successes: its `max_decrease`, and the share of bad requests that this allows of late.
+    max_decrease: float | None = None
+    relative_limit: float = 1.0
     #: Whether there is a control at present.
     compared: bool = False
     #: Whether the canary's breach of the limit may be control's too.
@@ -82,13 +103,9 @@ class Evidence:
     def dispersion(self) -> float:
         return self.baseline.dispersion.estimate(self.largest_burst)
 
-    def hurt(self, limit: float) -> float:
-        """Return the most requests that any trouble with the limit has hurt, whether proven or not."""
-        record, step = self.far_over, self.step.total
-        in_spells = record.earlier_hurt + (record.spell.hurt if record.spell else 0.0)
-        usual = (step.control_rate if self.compared else self.baseline.rate) or 0.0
-        in_step = step.bad - usual * step.requests if step.bad > limit * step.requests else 0.0
-        return max([in_spells, in_step, *(streak.hurt for streak in self.over_limit.streaks)])
+    def limit_in_force(self, limit: float) -> float:
+        """Return the limit for slices and the last resort. With none of its own, control sets it."""
+        return self.relative_limit if limit >= 1 and self.compared else limit
 
     @property
     def is_mounting(self) -> bool:
@@ -110,6 +127,8 @@ class Comparison:
     dispersion: float | None = None
     #: Bad requests to add to control's, for the users who have left it.
     credit: float = 0.0
+    #: For a guard on successes. `control_rate` and `credit` then allow for it.
+    max_decrease: float | None = None
 
 
 def learn_history(
@@ -148,10 +167,12 @@ def add_check(
         evidence.compared = reading.control is not None
         evidence.burst = round(evidence.burst * max(0.0, 1 - seconds / BLOCK_SECONDS) + canary.bad, 2)
         evidence.largest_burst = max(evidence.largest_burst, evidence.burst)
-        if check.is_over(limit) and not reading.catching_up:  # a backlog does not say when in it
-            evidence.last_over = reading.end
-        # A fault first seen in a long backlog is dated from its middle.
+        # A backlog does not say when in it the trouble was, so that is dated from its middle.
         onset = reading.start + (seconds / 2 if seconds > ONSET_SECONDS / 2 else 0)
+        if check.is_over(limit) and not reading.catching_up:
+            evidence.last_over = onset if seconds > ONSET_SECONDS else reading.end
+        if comparison and comparison.max_decrease is not None:
+            evidence.max_decrease, evidence.relative_limit = comparison.max_decrease, comparison.control_rate
         terms = Terms(onset, evidence.dispersion, evidence.baseline)
         _test_control(evidence, control, canary, limit, terms)
         tested = check
@@ -164,20 +185,28 @@ def add_check(
             _test_against_history(evidence, tested, limit, terms, exposure)
         _learn(evidence, canary, control, limit, seconds, exposure)
     if exposure.begun:
+        in_force, times = evidence.limit_in_force(limit), (reading.start, reading.end)
         last_resort.follow(
-            evidence.far_over,
-            check,
-            canary.doubled,
-            reading.start,
-            reading.end,
-            limit,
-            exposure.rollback_after,
+            evidence.far_over, check, canary.doubled, *times, in_force, exposure.rollback_after
         )
-        _test_slices(evidence, canary, control, limit, reading.end)
+        _test_slices(evidence, canary, control, in_force, reading.end)
+        _count_harm(evidence, check, in_force)
     if reading.control and reading.start >= exposure.since and not reading.problem:
         share.update(evidence.step.canary_share, canary, control, exposure.percent, seconds)
     if reading.end > exposure.since:
         _count_step(evidence, check, limit, reading, exposure)
+        # A reading that began before the step holds requests of the one before.
+        if exposure.begun and reading.start >= exposure.since:
+            evidence.step.canary.extend(Window.of(canary, Cohort(), 0.0))
+            evidence.step.control.extend(Window.of(control, Cohort(), 0.0))
+
+
+def _count_harm(evidence: Evidence, check: Tally, limit: float) -> None:
+    usual = check.control_rate
+    if usual is None:
+        usual = (evidence.step.recent.control_rate if evidence.compared else evidence.baseline.rate) or 0.0
+    evidence.harm.add(check, usual, max(usual, (usual + limit) / 2))
+    evidence.slight_harm.add(check, usual, worse(usual, DRIFT))
 
 
 def _weight(step: StepEvidence, check: Window, seconds: float) -> float:
@@ -214,7 +243,8 @@ def _test_control(evidence: Evidence, control: Cohort, canary: Cohort, limit: fl
     test.update(check, terms)
     if not outage or test.breach or (evidence.over_limit.breach and not evidence.shared):
         return
-    if likelihood.worse_than_control(outage.window.swapped(), AS_BAD, terms.dispersion) < CLEAR_NATS:
+    both = outage.window.swapped()
+    if likelihood.worse_than_control(both, likelihood.as_bad_as_control(both), terms.dispersion) < CLEAR_NATS:
         evidence.over_limit.clear()
         evidence.step.judged, evidence.step.latest = Tally(), Tally()
 
@@ -251,8 +281,8 @@ def _test_against_limit(
         if earlier:
             evidence.step.judged = Tally(earlier.calm.requests, earlier.calm.bad)
     elif not earlier or evidence.shared:
-        allowance = max(AS_BAD, comparison.allowance) if comparison else AS_BAD
         window = test.breach.window
+        allowance = max(likelihood.as_bad_as_control(window), comparison.allowance if comparison else 1.0)
         has_control = evidence.compared and not traffic.is_control_missing(window, exposure.percent)
         # Control gets the allowance only if it is over the limit itself.
         also_over = window.control_bad > limit * window.control_requests
@@ -272,12 +302,14 @@ def _test_against_history(
     if highest is None:
         return
     exposed, step = exposure.percent / 100, evidence.step
-    allowed_rate = (1 - exposed) * DRIFT * max(highest, step.rate_before) + exposed * limit
+    allowed_rate = (1 - exposed) * worse(max(highest, step.rate_before), DRIFT) + exposed * limit
     if allowed_rate >= limit and not evidence.over_history.breach:
         evidence.over_history.clear()
         return
     # On thin traffic, a rise cannot show before a few bad requests were due.
-    just_stepped = step.seconds < ONSET_SECONDS or step.total.requests * allowed_rate < CLEAR_NATS
+    just_stepped = (
+        step.seconds < ONSET_SECONDS or step.total.requests * min(allowed_rate, 1 - allowed_rate) < CLEAR_NATS
+    )
     check = replace(check, allowed=min(allowed_rate, limit) * check.requests)
     evidence.over_history.update(check, replace(terms, may_start=just_stepped))
 
@@ -292,7 +324,7 @@ def _learn(
     if (
         is_learning
         and not outage
-        and unflagged.bad <= upper_bound(limit * unflagged.requests, evidence.dispersion)
+        and unflagged.bad <= upper_bound(limit * unflagged.requests, evidence.dispersion, unflagged.requests)
     ):
         baseline.learn(unflagged)
 
@@ -312,7 +344,8 @@ def _count_step(
         * seconds
         / max(seconds, min(step.seconds, ONSET_SECONDS))
     )
-    step.recent.add(check, math.exp(-(check.bad + check.control_bad) / RECENT_COUNT))
+    seen = events(check.bad + check.control_bad, check.requests + check.control_requests, limit > 1 / 2)
+    step.recent.add(check, math.exp(-seen / RECENT_COUNT))
 
     # No slice is excused while the whole service is over its limit, or the last resort's time is running.
     is_far_over = evidence.far_over.spell and (step.recent.rate or 0.0) >= last_resort.far_over(limit)

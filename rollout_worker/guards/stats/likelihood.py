@@ -6,8 +6,8 @@ Their *dispersion* is the count's variance over its mean. It is 1 without bursts
 
 import math
 
-from rollout_worker.guards.stats.constants import AGREEMENT_Z, EFFECTS, SLICE_NATS, SLICE_STAKE
-from rollout_worker.guards.stats.tally import Tally, Window
+from rollout_worker.guards.stats.constants import AGREEMENT_Z, AS_BAD, EFFECTS, SLICE_NATS, SLICE_STAKE
+from rollout_worker.guards.stats.tally import Tally, Window, worse
 
 
 def surprise(seen: float, expected: float) -> float:
@@ -23,6 +23,11 @@ def rarer(bad: float, allowed: float, requests: float) -> tuple[float, float]:
     Counts are Poisson only while they are rare, and a rate of 93% cannot grow by a fifth.
     """
     return (requests - bad, max(0.0, requests - allowed)) if allowed > requests / 2 else (bad, allowed)
+
+
+def how_unlikely(bad: float, expected: float, requests: float) -> float:
+    """Return the evidence that so many bad requests are not to be expected, going by the rarer outcome."""
+    return surprise(*rarer(bad, expected, requests))
 
 
 def over_allowed(
@@ -68,6 +73,28 @@ def worse_than_control(tally: Tally, allowance: float, dispersion: float) -> flo
     return max([over_control(tally, allowance, effect, dispersion, control_rate) for effect in EFFECTS])
 
 
+def as_bad_as_control(tally: Tally) -> float:
+    """Return how many times control's rate the canary's may be, and still be called as bad."""
+    rate = tally.control_rate
+    return worse(rate, AS_BAD) / rate if rate else AS_BAD
+
+
+def more_events(tally: Tally, ratio: float, dispersion: float) -> float:
+    """Return the evidence that the first cohort's rate is above `ratio` times the second's, by any effect."""
+    return max([over_control(tally, ratio, effect, dispersion) for effect in EFFECTS])
+
+
+def highest_rate(bad: float, requests: float, dispersion: float, nats: float) -> float:
+    """Return the rate of bad requests above which these counts are too good, by `nats` for some effect."""
+    highest = requests
+    for effect in EFFECTS:
+        fall, rise = _cost(1 / effect, dispersion), _cost(effect, dispersion)
+        highest = min(highest, (nats - bad * _gain(fall, dispersion)) / -fall)
+        if bad > requests / 2:
+            highest = min(highest, requests - ((requests - bad) * _gain(rise, dispersion) - nats) / rise)
+    return highest / requests
+
+
 def across_slices(window: Window, allowed_rate: float, effect: float) -> float:
     """Return the evidence from betting, slice by slice, that each has more bad requests than allowed.
 
@@ -89,9 +116,12 @@ def agreement(window: Window, allowed_rate: float, slice_count: float) -> float:
     A label with too few values to reach the z-score needs nearly all of them.
     """
     total = squares = 0.0
+    rare = max(1e-12, min(allowed_rate, 1 - allowed_rate))
     for name, requests in window.slice_requests.items():
         if allowed := requests * allowed_rate:
-            vote = max(-1.0, min(1.0, (window.slice_bad.get(name, 0.0) - allowed) / math.sqrt(allowed)))
+            vote = max(
+                -1.0, min(1.0, (window.slice_bad.get(name, 0.0) - allowed) / math.sqrt(requests * rare))
+            )
             total, squares = total + vote, squares + vote * vote
     needed = min(AGREEMENT_Z, math.sqrt(0.8 * slice_count))
     return total / math.sqrt(squares) / needed if total > 0 else 0.0

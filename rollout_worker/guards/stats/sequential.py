@@ -18,7 +18,7 @@ from rollout_worker.guards.stats.constants import (
     UNSLICED_FACTOR,
     WINDOW_BAD,
 )
-from rollout_worker.guards.stats.tally import Tally, Window, upper_bound
+from rollout_worker.guards.stats.tally import Window, upper_bound, worse
 
 
 @dataclass(slots=True)
@@ -34,16 +34,12 @@ class Streak:
     suspicious: bool = False
     #: Canary requests since its last bad one.
     clean_requests: float = 0.0
-    #: Its bad requests beyond those that would have been bad anyway. They do not fade as the window does.
-    hurt: float = 0.0
 
 
 @dataclass(slots=True)
 class Breach:
     began: float
     window: Window
-    #: Bad requests since it began, beyond those that would have been bad anyway.
-    hurt: float = 0.0
     #: The latest checks, for as long as they stay within what is allowed.
     calm: Window = field(default_factory=Window)
 
@@ -107,7 +103,6 @@ class SequentialTest:
                 self.starts[index] += 1
             streak.pooled_nats = pooled_nats
             streak.window.extend(check, WINDOW_BAD)
-            streak.hurt += _hurt(check, terms)
             streak.clean_requests = 0.0 if check.bad else streak.clean_requests + check.requests
             nats, streak.strength = _streak_evidence(streak, math.log(max(1, self.starts[index])), terms)
             streak.suspicious = nats >= SUSPICIOUS_NATS and not _has_stopped(streak)
@@ -118,8 +113,7 @@ class SequentialTest:
             # The latest streak with half the evidence dates it best: noise may have started an older one.
             telling = [streak for streak in self.streaks if streak.strength >= 0.5]
             latest = max(telling, key=lambda streak: (streak.began, streak.strength))
-            hurt = max(streak.hurt for streak in self.streaks)
-            self.streaks, self.breach = [], Breach(latest.began, latest.window, hurt)
+            self.streaks, self.breach = [], Breach(latest.began, latest.window)
 
     def _follow_breach(self, breach: Breach, check: Window, terms: Terms) -> None:
         """Add a check to a proven breach, and end the breach if it is over.
@@ -129,20 +123,17 @@ class SequentialTest:
         calm = breach.calm
         calm.extend(check)
         if calm.bad > calm.allowed:
-            breach.hurt += _hurt(calm, terms)
             # A small control needs a longer memory, or it could never show that it is better.
-            odds = (
-                breach.window.requests / max(1.0, breach.window.control_requests)
-                if breach.window.control_requests
-                else 1.0
-            )
-            breach.window.extend(calm, WINDOW_BAD * max(1.0, odds))
+            window = breach.window
+            odds = window.requests / max(1.0, window.control_requests) if window.control_requests else 1.0
+            window.extend(calm, WINDOW_BAD * max(1.0, odds))
             breach.calm = Window()
             return
         # It must be shown to be far better than a moderate fault, however much worse it was.
-        if_going_on = min((breach.window.rate or 0.0) * calm.requests, EFFECTS[-2] * calm.allowed)
-        if_going_on = max(if_going_on, EFFECTS[0] * calm.allowed)
-        if likelihood.surprise(calm.bad, if_going_on) >= CLEAR_NATS * terms.dispersion:
+        allowed_rate = min(1.0, calm.allowed / (calm.requests or 1))
+        rate = min(breach.window.rate or 0.0, worse(allowed_rate, EFFECTS[-2]))
+        if_going_on = max(rate, worse(allowed_rate, EFFECTS[0])) * calm.requests
+        if likelihood.how_unlikely(calm.bad, if_going_on, calm.requests) >= CLEAR_NATS * terms.dispersion:
             self.breach = None
 
 
@@ -182,7 +173,7 @@ def _streak_evidence(streak: Streak, penalty: float, terms: Terms) -> tuple[floa
     if not is_sliced:
         return pooled, pooled / needed
     # Most streaks are noise, and not worth the time that the slices take.
-    if likelihood.surprise(*likelihood.rarer(window.bad, window.allowed, window.requests)) < SUSPICIOUS_NATS:
+    if likelihood.how_unlikely(window.bad, window.allowed, window.requests) < SUSPICIOUS_NATS:
         return 0.0, 0.0
 
     # The slices may prove it alone...
@@ -231,7 +222,7 @@ def _is_unusual(window: Window, threshold: float, terms: Terms) -> bool:
     highest = baseline.highest_rate()
     if highest is None or baseline.high_rate is None:
         return False
-    usual_rate = upper_bound(baseline.usual.bad) / baseline.usual.requests
+    usual_rate = upper_bound(baseline.usual.bad, 1.0, baseline.usual.requests) / baseline.usual.requests
     nats = likelihood.worse_than_allowed(window.bad, highest * window.requests, dispersion, window.requests)
     if nats < threshold or not window.is_sliced():
         return nats >= threshold
@@ -245,8 +236,3 @@ def _has_stopped(streak: Streak) -> bool:
     """
     before = streak.window.requests - streak.clean_requests
     return streak.clean_requests * streak.window.bad > CLEAR_NATS * before
-
-
-def _hurt(tally: Tally, terms: Terms) -> float:
-    anyway = tally.control_rate if tally.control_requests else terms.baseline.rate
-    return tally.bad - tally.requests * (anyway or 0.0)

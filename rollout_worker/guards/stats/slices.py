@@ -11,7 +11,6 @@ from typing import Literal
 from rollout_worker.guards.stats import likelihood
 from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.constants import (
-    AS_BAD,
     BREACH_NATS,
     CLEAR_NATS,
     FEW_SLICES,
@@ -20,7 +19,7 @@ from rollout_worker.guards.stats.constants import (
     SUSPICIOUS_NATS,
     WINDOW_BAD,
 )
-from rollout_worker.guards.stats.tally import Cohort, Tally
+from rollout_worker.guards.stats.tally import Cohort, Tally, fading, worse
 
 #: The SDK's number of slices, assumed while none has a past.
 _USUAL_SLICES = 16
@@ -40,8 +39,8 @@ class Suspect:
     #: Its bad requests in both cohorts, and how many of them its past accounts for.
     all_bad: float = 0.0
     as_before: float = 0.0
-    #: Its canary's bad requests, which do not fade as the counts above do.
-    hurt: float = 0.0
+    #: Its requests in both cohorts. They matter only where most may be bad.
+    all_requests: float = 0.0
     finding: Literal["unclear", "as before", "in trouble"] = "unclear"
 
 
@@ -64,22 +63,27 @@ def update(
         check = Tally(canary.slice_requests.get(name, 0.0), canary.slice_bad.get(name, 0.0))
         check.control_requests, check.control_bad = control.requests, control.bad
         calm.add(check)
-        if check.bad and check.bad * 2 >= (counts.rate or 0.0) * check.requests:
+        if check.bad and _is_half_as_bad(check, counts, limit):
             suspect.last_as_bad = now
         suspect.all_bad += check.bad + control.slice_bad.get(name, 0.0)
-        suspect.as_before += baseline.slice_rate(name) * (
-            check.requests + control.slice_requests.get(name, 0)
-        )
+        requests = check.requests + control.slice_requests.get(name, 0.0)
+        suspect.all_requests += requests if limit > 1 / 2 else 0.0
+        suspect.as_before += baseline.slice_rate(name) * requests
         if calm.bad > limit * calm.requests:
-            keep = math.exp(-calm.bad / WINDOW_BAD) if counts.bad > WINDOW_BAD else 1.0
+            keep = fading(counts, calm, limit > 1 / 2, WINDOW_BAD)
             counts.add(calm, keep)
             suspect.all_bad, suspect.as_before = suspect.all_bad * keep, suspect.as_before * keep
-            suspect.hurt, suspect.last_over, suspect.calm = suspect.hurt + calm.bad, now, Tally()
+            suspect.all_requests, suspect.last_over, suspect.calm = suspect.all_requests * keep, now, Tally()
             _weigh(suspect, limit, len(baseline.usual.slice_requests), dispersion)
         elif _has_ended(suspect, limit, dispersion, now):
             recovered += [name] if suspect.finding == "in trouble" else []
             del suspects[name]
     return recovered
+
+
+def _is_half_as_bad(check: Tally, earlier: Tally, limit: float) -> bool:
+    rate = check.rate or 0.0
+    return rate >= worse(limit, 2) if limit > 1 / 2 else 2 * rate >= (earlier.rate or 0.0)
 
 
 def _weigh(suspect: Suspect, limit: float, slice_count: int, dispersion: float) -> None:
@@ -90,13 +94,16 @@ def _weigh(suspect: Suspect, limit: float, slice_count: int, dispersion: float) 
     if over_limit < SUSPICIOUS_NATS:
         suspect.finding = "unclear"
         return
-    over_past = likelihood.worse_than_allowed(suspect.all_bad, suspect.as_before, dispersion)
+    requests = max(suspect.all_requests, suspect.all_bad) if limit > 1 / 2 else math.inf
+    over_past = likelihood.worse_than_allowed(suspect.all_bad, suspect.as_before, dispersion, requests)
     # Any of the slices could get there by chance.
     needed = SUSPICIOUS_NATS if suspect.finding == "in trouble" else BREACH_NATS + math.log(slice_count or 1)
     if over_past < SUSPICIOUS_NATS:
         suspect.finding = "as before"
     elif min(over_limit, over_past) >= needed and (
-        not counts.control_requests or likelihood.worse_than_control(counts, AS_BAD, dispersion) >= CLEAR_NATS
+        not counts.control_requests
+        or likelihood.worse_than_control(counts, likelihood.as_bad_as_control(counts), dispersion)
+        >= CLEAR_NATS
     ):
         suspect.finding = "in trouble"
     else:
@@ -107,7 +114,8 @@ def _has_ended(suspect: Suspect, limit: float, dispersion: float, now: float) ->
     counts, calm, calm_seconds = suspect.counts, suspect.calm, now - suspect.last_over
     if counts.bad + calm.bad <= limit * (counts.requests + calm.requests):
         return True
-    too_good = likelihood.surprise(calm.bad, (counts.rate or 0.0) * calm.requests) >= CLEAR_NATS * dispersion
+    if_going_on, requests = (counts.rate or 0.0) * calm.requests, calm.requests if limit > 1 / 2 else math.inf
+    too_good = likelihood.how_unlikely(calm.bad, if_going_on, requests) >= CLEAR_NATS * dispersion
     return calm_seconds >= (ONSET_SECONDS / 2 if too_good else SLICE_SILENCE_SECONDS)
 
 

@@ -1,4 +1,7 @@
-"""Counts of requests. A request is *bad* if it failed or was slow."""
+"""Counts of requests. A request is *bad* if it failed or was slow, or is an attempt with no success.
+
+Where most requests may be bad, the good ones are the rare events that carry the evidence.
+"""
 
 import math
 import zlib
@@ -82,8 +85,8 @@ class Window(Tally):
         return sum(self.slice_requests.values()) - self.slice_requests.get("", 0.0) > self.requests / 2
 
     def extend(self, other: "Window", memory: float = math.inf) -> None:
-        """Add later counts. Older ones fade once there are more than `memory` bad requests."""
-        keep = math.exp(-other.bad / memory) if self.bad > memory else 1.0
+        """Add later counts. Older ones fade once there are more than `memory` events."""
+        keep = fading(self, other, self.allowed > self.requests / 2, memory)
         self.add(other, keep)
         self.allowed = self.allowed * keep + other.allowed
         self.credit = self.credit * keep + other.credit
@@ -103,6 +106,24 @@ class Window(Tally):
                 bad[key] = bad.get(key, 0.0) + other.slice_bad[name]
 
 
-def upper_bound(count: float, dispersion: float = 1.0) -> float:
+def events(bad: float, requests: float, most_may_be_bad: bool) -> float:
+    """Return how many rare events these counts hold."""
+    return max(0.0, min(bad, requests - bad)) if most_may_be_bad else bad
+
+
+def fading(earlier: Tally, later: Tally, most_may_be_bad: bool, memory: float) -> float:
+    """Return the part of the earlier counts to keep, so as to remember about `memory` events."""
+    if events(earlier.bad, earlier.requests, most_may_be_bad) <= memory:
+        return 1.0
+    return math.exp(-events(later.bad, later.requests, most_may_be_bad) / memory)
+
+
+def worse(rate: float, factor: float) -> float:
+    """Return the rate that is `factor` times worse: so many times the bad requests, or fewer good ones."""
+    return min(factor * rate, 1 - (1 - rate) / factor)
+
+
+def upper_bound(count: float, dispersion: float = 1.0, requests: float = math.inf) -> float:
     """Return the highest mean that could well have given this count: about two standard deviations up."""
-    return count + 2 * math.sqrt(dispersion * count) + 2 * dispersion
+    rare = events(count, requests, True)
+    return min(requests, count + 2 * math.sqrt(dispersion * rare) + 2 * dispersion)
