@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from rollout_worker.engine.progress import Coverage, Progress
+from rollout_worker.engine.progress import Progress
+from rollout_worker.guards import storage
 
 #: After a longer jump the evidence starts afresh: reading on would skip new samples, or take in old ones.
 _SHORT_JUMP_SECONDS = 30.0
@@ -38,22 +39,24 @@ def after_clock_jump(progress: Progress, jump: float, now: float) -> Progress:
             for name, each in progress.coverage.items()
         },
     )
-    return _restarted(shifted, _held_seconds(progress), now) if restart else shifted
+    return _restarted(shifted, _held_seconds(progress), jump, now) if restart else shifted
 
 
-def _restarted(progress: Progress, held: float, now: float) -> Progress:
+def _restarted(progress: Progress, held: float, jump: float, now: float) -> Progress:
     """Read the metrics afresh from now, and count `held` seconds of the hold as served."""
+    kept = {name: storage.for_last_resort(each, jump) for name, each in progress.evidence.items()}
     return replace(
         progress,
         since=now,
         read_through={},
-        evidence={},
+        evidence={name: each for name, each in kept.items() if each},
         last_read={},
         reader_state={},
         hold_from=None if progress.hold_from is None else now - held,
         paused_at=None if progress.paused_at is None else now,
         coverage={
-            name: Coverage(now, each.missed_seconds) for name, each in (progress.coverage or {}).items()
+            name: replace(each, through=now, was_blind=False)
+            for name, each in (progress.coverage or {}).items()
         },
     )
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from rollout_worker.engine import hold, transitions
 from rollout_worker.engine.blame import is_blamed
 from rollout_worker.engine.progress import Decision, Progress, State
-from rollout_worker.engine.troubles import CheckResult, announce, describe, since
+from rollout_worker.engine.troubles import CheckResult, announce, describe, offer_promote, since
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.model import Schedule
 from rollout_worker.units import say_duration
@@ -19,6 +19,7 @@ def decide(
     now: float,
     *,
     freeze: str | None = None,
+    store_error: str | None = None,
     store_trouble: str | None = None,
     fault: str | None = None,
     after: str | None = None,
@@ -39,7 +40,7 @@ def decide(
     if progress.state != State.PAUSED and (grave := _breaches(schedule, progress, verdicts, "pause")):
         decision, stuck = transitions.pause(progress, now, "worker", describe(grave)), False
     else:
-        decision, stuck = _proceed(schedule, progress, check, store_trouble, after)
+        decision, stuck = _proceed(schedule, progress, check, store_error or store_trouble, after)
     if decision.progress.state == State.COMPLETED:
         return decision
     return announce(schedule, decision, check, stuck=stuck or bool(blind))
@@ -70,7 +71,7 @@ def _rollback(
 ) -> Decision | None:
     """Return the rollback that these verdicts call for, or None."""
     if fatal := _breaches(schedule, progress, verdicts, "rollback"):
-        return transitions.roll_back(schedule, progress, now, "worker", describe(fatal), breached=True)
+        return transitions.begin_rollback(schedule, progress, now, "worker", describe(fatal), breached=True)
     if schedule.on_no_data != "rollback" or not progress.begun:
         return None
     blind = [verdict for verdict in verdicts if hold.is_blind(verdict)]
@@ -78,7 +79,7 @@ def _rollback(
     if blind_since is None or now - blind_since < schedule.stall_after:
         return None
     reason = f"no usable evidence for {say_duration(schedule.stall_after)}: {describe(blind)}"
-    return transitions.roll_back(schedule, progress, now, "worker", reason)
+    return transitions.begin_rollback(schedule, progress, now, "worker", reason)
 
 
 def _with_check(schedule: Schedule, progress: Progress, check: CheckResult, blind: bool) -> Progress:
@@ -97,15 +98,22 @@ def _with_check(schedule: Schedule, progress: Progress, check: CheckResult, blin
         net_blind_seconds=net_blind,
         seen_healthy=seen_healthy,
         coverage=hold.updated_coverage(schedule, progress, check.verdicts, check.now),
+        # The coverage now has the blind time, which must not count again at the next check.
+        last_read={
+            name: replace(read, blind_seconds=0.0) if read.blind_seconds else read
+            for name, read in progress.last_read.items()
+        },
     )
 
 
 def _proceed(
-    schedule: Schedule, progress: Progress, check: CheckResult, store_trouble: str | None, after: str | None
+    schedule: Schedule, progress: Progress, check: CheckResult, store_error: str | None, after: str | None
 ) -> tuple[Decision, bool]:
     """Return the first thing in the way of the next step, or the step, and whether the rollout is stuck."""
     verdicts, now = check.verdicts, check.now
-    hold_end = hold.hold_end(schedule, progress)
+    hold_end = (
+        None if hold.has_shown_enough(schedule, progress, verdicts) else hold.hold_end(schedule, progress)
+    )
     window = schedule.advance_during
 
     if progress.state == State.PAUSED:
@@ -114,10 +122,11 @@ def _proceed(
         stuck = not progress.begun or "stalled" in progress.announced  # otherwise the breach is announced
         return Decision(progress, f"a breach to clear ({describe(breached)})"), stuck
     if blind := [verdict for verdict in verdicts if hold.is_blind(verdict)]:
-        return Decision(progress, f"usable evidence ({describe(blind)})"), True
-    if store_trouble or not progress.settled:
-        trouble = store_trouble or f"{progress.percent}% is not confirmed yet"
-        return Decision(progress, f"the store ({trouble})"), True
+        offer = offer_promote(schedule, progress, check)
+        return Decision(progress, f"usable evidence ({describe(blind)}){offer}"), True
+    if store_error or not progress.settled:
+        why = store_error or f"{progress.percent}% is not confirmed yet"
+        return Decision(progress, f"the store ({why})"), True
     if after is not None:
         return Decision(progress, after), False
     if hold_end is not None and now < hold_end:
@@ -125,9 +134,10 @@ def _proceed(
     if hold_end is not None and any(hold.settled(progress, verdict) < hold_end for verdict in verdicts):
         return Decision(progress, "metrics that cover the end of the hold"), True
     if undecided := [verdict for verdict in verdicts if not _lets_step(progress, verdict)]:
-        return Decision(progress, f"more evidence ({describe(undecided)})"), True
+        offer = offer_promote(schedule, progress, check)
+        return Decision(progress, f"more evidence ({describe(undecided)}){offer}"), True
     if (step := transitions.next_step(schedule, progress)) is None:
-        return transitions.complete(progress, describe(verdicts)), False
+        return transitions.complete(progress, _evidence(schedule, progress, check)), False
     if check.freeze is not None:
         return Decision(progress, f"the freeze to be lifted ({check.freeze})"), False
     if window and not window.is_open(now):
@@ -135,7 +145,17 @@ def _proceed(
         return Decision(progress, f"the window to open ({opens})", window.next_open(now)), False
     if transitions.needs_approval(schedule, step) and progress.approved != step.percent:
         return transitions.ask_approval(progress, step), False
-    return transitions.advance(schedule, progress, step, now, describe(verdicts)), False
+    return transitions.advance(schedule, progress, step, now, _evidence(schedule, progress, check)), False
+
+
+def _evidence(schedule: Schedule, progress: Progress, check: CheckResult) -> str:
+    """Say what a step is passed on: each guard's counts, and what it has ruled out."""
+    said = describe(check.verdicts)
+    if bounds := [f"{each.name}: {each.bound.said}" for each in check.verdicts if each.bound]:
+        said += f". Bounds: {'; '.join(bounds)}"
+    if (early := (hold.hold_end(schedule, progress) or 0.0) - check.now) >= 1:
+        said += f". That was enough to end the hold {say_duration(early)} early (min_hold)"
+    return said
 
 
 def _lets_step(progress: Progress, verdict: Verdict) -> bool:

@@ -39,6 +39,8 @@ class Coverage:
     #: The part of that time which the guard could not see.
     missed_seconds: float = 0.0
     was_blind: bool = False
+    #: Whether every verdict of the guard in this hold has been `healthy`. False if that was not recorded.
+    always_healthy: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ from decimal import Decimal
 from rollout_worker.engine import hold
 from rollout_worker.engine.progress import Decision, Event, Progress, Recovery, State
 from rollout_worker.errors import BadInput, Conflict
+from rollout_worker.guards import storage
 from rollout_worker.schedule.model import Schedule, Step
 from rollout_worker.units import say_duration
 
@@ -204,14 +205,18 @@ def adopt_edit(progress: Progress, percent: Decimal, now: float, actor: str, rea
 def reschedule(
     progress: Progress, now: float, actor: str, reason: str, *, same_guards: Collection[str] = ()
 ) -> Decision:
-    """Go on under a new schedule, keeping the percentage and a pause but no evidence, hold or approval.
+    """Go on under a new schedule, keeping the percentage and a pause. Its step starts afresh.
 
-    The guards named in `same_guards` are unchanged, and keep what they learned from the service's history.
+    The guards named in `same_guards` are unchanged, and keep the rest of what they know, such as a breach.
     """
     now = _not_before_last_check(progress, now)
     paused = progress.state == State.PAUSED
+    afresh = _without_evidence(progress, now)
     fresh = replace(
-        _without_evidence(progress, now),
+        afresh,
+        evidence=afresh.evidence
+        | {name: each for name, each in progress.evidence.items() if name in same_guards},
+        read_through={name: each for name, each in progress.read_through.items() if name in same_guards},
         state=State.PAUSED if paused else _unpaused_state(progress),
         hold_from=None if progress.hold_from is None else now,
         holdback_served=False,
@@ -225,7 +230,7 @@ def reschedule(
     return Decision(fresh, _NEXT_CHECK, events=(_in_place(progress, "rescheduled", reason, actor),))
 
 
-def roll_back(
+def begin_rollback(
     schedule: Schedule, progress: Progress, now: float, actor: str, reason: str, *, breached: bool = False
 ) -> Decision:
     """Ask the store for the rollback's target. `breached` says that a guard has blamed the flag."""
@@ -248,20 +253,23 @@ def roll_back(
     return Decision(retreating, f"the store to confirm {target}%", events=(event,))
 
 
-def roll_back_again(
+def begin_rollback_again(
     schedule: Schedule, progress: Progress, found: Decimal, now: float, actor: str, reason: str
 ) -> Decision:
     """Roll back a flag that was found above its target after the rollback had been confirmed."""
-    return roll_back(schedule, replace(progress, confirmed=found), now, actor, reason)
+    return begin_rollback(schedule, replace(progress, confirmed=found), now, actor, reason)
 
 
-def mark_rollback_unconfirmed(progress: Progress, trouble: str, *, for_good: bool = False) -> Decision:
+roll_back, roll_back_again = begin_rollback, begin_rollback_again  # CHANGEOVER
+
+
+def mark_rollback_unconfirmed(progress: Progress, error: str, *, for_good: bool = False) -> Decision:
     """Announce that the store did not take the rollback: once, and once more if it never will."""
-    action, waiting_for = "rollback_unconfirmed", f"the store to confirm {progress.percent}% ({trouble})"
+    action, waiting_for = "rollback_unconfirmed", f"the store to confirm {progress.percent}% ({error})"
     troubles = {action, f"{action} for good"} if for_good else {action}
     if troubles <= progress.announced:
         return Decision(progress, waiting_for)
-    reason = f"{trouble}. Rolling back because: {progress.cause}"
+    reason = f"{error}. Rolling back because: {progress.cause}"
     event = Event(action, progress.retreated_from or progress.percent, progress.percent, reason)
     return Decision(replace(progress, announced=progress.announced | troubles), waiting_for, events=(event,))
 
@@ -309,6 +317,8 @@ def abandon(progress: Progress, actor: str, reason: str) -> Decision:
 def hold_wait(schedule: Schedule, progress: Progress) -> Decision:
     length = say_duration(hold.hold_seconds(schedule, progress))
     waiting_for = f"the {length} hold at {progress.percent}% to end"
+    if (least := hold.min_hold_seconds(schedule, progress)) is not None:
+        waiting_for += f", or after {say_duration(least)} for the guards to show enough"
     if (missed := hold.missed_seconds(progress)) >= 1:
         waiting_for += f" ({say_duration(missed)} of blind time does not count)"
     return Decision(progress, waiting_for, hold.hold_end(schedule, progress))
@@ -359,12 +369,13 @@ def _unpaused_state(progress: Progress) -> State:
 
 
 def _without_evidence(progress: Progress, now: float) -> Progress:
-    """Return the progress with the guards starting afresh from `now`."""
+    """Return the progress with the guards starting afresh from `now`, except for the last resort."""
+    kept = {name: storage.for_last_resort(each) for name, each in progress.evidence.items() if progress.begun}
     return replace(
         progress,
         since=now,
         read_through={},
-        evidence={},
+        evidence={name: each for name, each in kept.items() if each},
         last_read={},
         coverage={},
         blind_since=None,

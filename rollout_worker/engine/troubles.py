@@ -7,7 +7,7 @@ from rollout_worker.engine.blame import is_blamed, is_over_limit, say_outlook
 from rollout_worker.engine.hold import is_blind
 from rollout_worker.engine.progress import Decision, Event, Progress, State
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.schedule.model import Schedule
+from rollout_worker.schedule.model import BUILTIN, Schedule
 from rollout_worker.units import say_duration
 
 FORGOTTEN_AFTER_SECONDS = 86400.0
@@ -93,6 +93,21 @@ def describe(verdicts: Sequence[Verdict]) -> str:
     return "; ".join(f"{verdict.name}: {verdict.reason}" for verdict in verdicts)
 
 
+def offer_promote(schedule: Schedule, progress: Progress, check: CheckResult) -> str:
+    """Say how to go on, if a rollout has stalled for want of traffic alone. Otherwise return nothing."""
+    waiting = [verdict for verdict in check.verdicts if verdict.verdict != "healthy"]
+    has_stalled = (
+        progress.stuck_since is not None and check.now - progress.stuck_since >= schedule.stall_after
+    )
+    if not (progress.begun and has_stalled and waiting and all(verdict.lacks_traffic for verdict in waiting)):
+        return ""
+    store = "" if schedule.store == BUILTIN else f" --store {schedule.store}"
+    return (
+        f". There is too little traffic at {progress.percent}% to judge it. If so few users are expected "
+        f"there, go on without the evidence: rollout promote {schedule.flag}{store}"
+    )
+
+
 def _troubles(
     schedule: Schedule, progress: Progress, check: CheckResult, waiting_for: str | None
 ) -> Iterator[tuple[str, str]]:
@@ -131,6 +146,7 @@ def _stalls(
         return
     blind = [verdict for verdict in check.verdicts if is_blind(verdict)]
     cause = f"usable evidence ({describe(blind)})" if blind else waiting_for
+    offer = offer_promote(schedule, progress, check) if blind else ""  # otherwise `waiting_for` has it
     reason = f"waiting {say_duration(schedule.stall_after)} or more for {cause}"
     for guard, verdict in zip(schedule.guards, check.verdicts, strict=True):
         if progress.begun and is_over_limit(schedule, guard, verdict):
@@ -139,7 +155,8 @@ def _stalls(
     long_blind = progress.confirmed > 0 and progress.net_blind_seconds >= schedule.stall_after
     unwatched = bool(blind) and (long_blind or _BLIND in progress.announced)
     if unwatched:
-        yield _BLIND, f"{reason}. Meanwhile the flag is on at {progress.confirmed}% and a fault may go unseen"
+        meanwhile = f"Meanwhile the flag is on at {progress.confirmed}% and a fault may go unseen"
+        yield _BLIND, f"{reason}. {meanwhile}{offer}"
     lasted = check.now - progress.stuck_since >= schedule.stall_after
     # A guard that hovers at its limit is undecided between its breaches, which is the same trouble.
     hovering = any(
@@ -148,7 +165,7 @@ def _stalls(
         for action in _BREACHES
     )
     if "stalled" in progress.announced or (lasted and not unwatched and not hovering):
-        yield "stalled", reason
+        yield "stalled", reason + offer
 
 
 def _forgotten(schedule: Schedule, progress: Progress, check: CheckResult) -> Iterator[tuple[str, str]]:

@@ -39,6 +39,8 @@ class Spell:
     #: The checks since it was last far over, and how many bad requests they are short of that.
     lull: Span = field(default_factory=Span)
     shortfall: float = 0.0
+    #: Whether the guard has started afresh since, perhaps with a new limit. It must be far over once more.
+    carried_over: bool = False
 
 
 @dataclass(slots=True)
@@ -52,7 +54,7 @@ class Record:
 
     def seconds_left(self, limit: float, rollback_after: float) -> float:
         """Return how much longer the present spell must go on at its rate to be a breach. It may be never."""
-        seen = total(self.spell.spans if self.spell else [])
+        seen = total(self.spell.spans if self.spell and not self.spell.carried_over else [])
         if seen.bad <= limit * seen.requests or is_shared(seen, limit):
             return math.inf
         for_enough_bad = (ENOUGH_BAD / _weight(seen, limit) - 1) * seen.seconds
@@ -96,7 +98,7 @@ def follow(
         record.spell = Spell(max(start, end - reach), start, end)
 
     if spell := record.spell:
-        spell.lull.extend(check, min(end - spell.last_bad, reach) if check.bad else 0.0)
+        spell.lull.extend(check, min(max(0.0, end - spell.last_bad), reach) if check.bad else 0.0)
         spell.last_bad = end if check.bad else spell.last_bad
         spell.shortfall += shortfall
         if check.bad and spell.shortfall <= 1e-9 and limit < 1:
@@ -117,7 +119,7 @@ def _count_lull(spell: Spell, now: float, limit: float, rollback_after: float) -
     if not spans or spans[-1].seconds >= rollback_after / 12:
         spans.append(Span())
     spans[-1].extend(spell.lull, spell.lull.seconds)
-    spell.lull, spell.shortfall, spell.last_far_over = Span(), 0.0, now
+    spell.lull, spell.shortfall, spell.last_far_over, spell.carried_over = Span(), 0.0, now, False
     while (later := total(spans[1:])).seconds >= rollback_after and _weight(later, limit) >= ENOUGH_BAD:
         del spans[0]
 

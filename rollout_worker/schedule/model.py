@@ -15,7 +15,7 @@ from rollout_worker.guards.types import AnyGuard
 from rollout_worker.promql import SAVED
 from rollout_worker.schedule.links import Links
 from rollout_worker.schedule.window import Window
-from rollout_worker.units import plain
+from rollout_worker.units import plain, say_duration
 
 BUILTIN = "builtin"
 #: The source that the `prometheus_` settings describe.
@@ -32,6 +32,8 @@ class Step(Section):
     percent: Percent
     hold: Duration
     """How long to stay at this step, guarded, before the next."""
+    min_hold: Duration | None = None
+    """After this long, the step ends as soon as the guards have ruled out their limits."""
     approval: bool = False
     """A person approves entering this step."""
 
@@ -41,6 +43,16 @@ class Step(Section):
         if percent == 0:
             raise ValueError("a step must be above 0%")
         return percent
+
+    @field_validator("min_hold")
+    @classmethod
+    def _within_the_hold(cls, seconds: float | None, info: ValidationInfo) -> float | None:
+        if seconds is not None and seconds > (hold := info.data.get("hold", seconds)):
+            raise ValueError(
+                f"{say_duration(seconds)} is longer than this step's hold, {say_duration(hold)}: "
+                "min_hold is the least that a step lasts, and hold the most"
+            )
+        return seconds
 
 
 class After(Section):
@@ -179,7 +191,7 @@ class Schedule(Section):
         held_back = self.holdback_step
         if held_back is None:
             return self.steps
-        watch = {"hold": min(held_back.hold, RELEASE_WATCH_SECONDS), "approval": False}
+        watch = {"hold": min(held_back.hold, RELEASE_WATCH_SECONDS), "min_hold": None, "approval": False}
         return (*self.steps[:-1], held_back, self.steps[-1].model_copy(update=watch))
 
     def step_at(self, percent: Decimal) -> Step:

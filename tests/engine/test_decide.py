@@ -78,7 +78,10 @@ def test_a_rollback_takes_back_what_the_rollout_gave_and_never_raises(
 ):
     progress = replace(at(percent), lowest=lowest and Decimal(lowest))
     assert where(check(progress, 1, "breached", rollback_to=10)) == (State.ROLLING_BACK, after_a_breach)
-    assert transitions.roll_back(plan(rollback_to=10), progress, 1, "oncall", "").progress.percent == by_hand
+    assert (
+        transitions.begin_rollback(plan(rollback_to=10), progress, 1, "oncall", "").progress.percent
+        == by_hand
+    )
 
 
 @pytest.mark.parametrize("state", [State.ROLLING_BACK, State.ROLLED_BACK, State.COMPLETED])
@@ -168,13 +171,13 @@ def test_a_freeze_stops_the_first_step_too():
 
 
 def test_a_rollback_during_an_unconfirmed_step_reports_the_higher_percentage():
-    [event] = transitions.roll_back(plan(), replace(at(5), percent=Decimal(25)), 1, "oncall", "").events
+    [event] = transitions.begin_rollback(plan(), replace(at(5), percent=Decimal(25)), 1, "oncall", "").events
     assert (event.from_percent, event.to_percent) == (25, 0)
 
 
 def test_the_rollbacks_target_is_no_higher_than_the_store_has_confirmed():
     stepping = replace(at(5), percent=Decimal(25), lowest=Decimal(10))
-    assert transitions.roll_back(plan(rollback_to=10), stepping, 1, "oncall", "").progress.percent == 5
+    assert transitions.begin_rollback(plan(rollback_to=10), stepping, 1, "oncall", "").progress.percent == 5
 
 
 def test_no_step_is_taken_during_an_outage_that_control_shares():
@@ -232,7 +235,7 @@ def test_a_flag_found_above_0_is_rolled_back_once_something_points_to_it():
 
 def test_a_store_in_trouble_holds_the_step_and_stalls():
     def checked(progress, now):
-        return decide(plan(), progress, [found(now)], now, store_trouble="HTTP 503")
+        return decide(plan(), progress, [found(now)], now, store_error="HTTP 503")
 
     held = checked(at(5), HOLD)
     assert (where(held), held.waiting_for) == ((State.RUNNING, 5), "the store (HTTP 503)")

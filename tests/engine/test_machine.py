@@ -111,7 +111,7 @@ class Rollout(RuleBasedStateMachine):
     @rule(really=RARELY)
     def roll_back(self, really):
         if really:
-            self.take(transitions.roll_back(self.schedule, self.progress, self.now, "oncall", ""))
+            self.take(transitions.begin_rollback(self.schedule, self.progress, self.now, "oncall", ""))
 
     @guarded
     @rule(really=RARELY, percent=st.sampled_from([0, 3, 25, 60, 100]))

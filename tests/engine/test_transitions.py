@@ -193,7 +193,7 @@ def test_stored_progress_with_exposed_users_is_marked_as_begun():
 
 
 def rolling_back():
-    return transitions.roll_back(plan(rollback_to=3), BUSY, NOW, "oncall", "why").progress
+    return transitions.begin_rollback(plan(rollback_to=3), BUSY, NOW, "oncall", "why").progress
 
 
 def test_a_rollback_is_wanted_first_and_confirmed_later():
@@ -222,7 +222,7 @@ def test_a_rollback_is_wanted_first_and_confirmed_later():
     }
     assert done.events == (Event("rolled_back", 25, 0, reason, "oncall"),)
 
-    again = transitions.roll_back_again(
+    again = transitions.begin_rollback_again(
         plan(rollback_to=3), done.progress, Decimal(40), 1010, "oncall", "why"
     )
     assert changes(done.progress, again.progress) == {
@@ -240,7 +240,7 @@ def test_a_rollback_is_wanted_first_and_confirmed_later():
 
 def test_a_rollback_of_a_flag_that_never_moved_changes_nothing_and_is_not_followed():
     untouched = replace(pending(10), lowest=None)
-    wanted = transitions.roll_back(plan(rollback_to=10), untouched, NOW, "oncall", "why").progress
+    wanted = transitions.begin_rollback(plan(rollback_to=10), untouched, NOW, "oncall", "why").progress
     done = transitions.confirm_rollback(wanted, wanted.percent, NOW, ()).progress
     assert (done.percent, done.recovery, done.cause) == (10, None, "why")
 

@@ -9,7 +9,7 @@ from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.stats import likelihood, slices, traffic
 from rollout_worker.guards.stats.bound import bound_of
 from rollout_worker.guards.stats.constants import CLEAR_NATS, FEW_SLICES, ONSET_SECONDS, SUSPICIOUS_NATS
-from rollout_worker.guards.stats.evidence import Evidence
+from rollout_worker.guards.stats.evidence import Evidence, StepEvidence
 from rollout_worker.guards.stats.sequential import Breach
 from rollout_worker.guards.stats.tally import Tally, Window
 from rollout_worker.guards.verdict import Bound, Outcome
@@ -138,8 +138,9 @@ def _short_of_a_breach(
             "no_data", f"no traffic in control to compare {step.total.requests:,.0f} requests with"
         )
     if step.total.requests < exposure.min_requests:
-        return Conclusion("undecided", f"needs {exposure.min_requests:,} requests", lacks_traffic=True)
-    if doubt := _doubt(evidence, limit):
+        remark = f"needs {exposure.min_requests:,} requests"
+        return Conclusion("undecided", remark, lacks_traffic=not _doubt_about_rate(evidence, limit))
+    if doubt := _doubt_about_traffic(evidence.step) or _doubt_about_rate(evidence, limit):
         return Conclusion("undecided", doubt)
     if step.total.bad <= limit * step.total.requests:
         return Conclusion("healthy")
@@ -175,15 +176,20 @@ def _breach(evidence: Evidence, limit: float) -> Conclusion | None:
     return None
 
 
-def _doubt(evidence: Evidence, limit: float) -> str | None:
-    """Return what is no breach, yet too much to step up on."""
-    step = evidence.step
+def _doubt_about_traffic(step: StepEvidence) -> str | None:
+    """Return a sign of missing requests that is too slight for `no_data`, yet too much to step up on."""
     if step.silence and traffic.is_quiet(step.silence):
         return f"the canary has had few or no requests for {say_duration(step.silence.seconds)}"
     if step.canary_share.short_seconds:
         return "the canary has too few requests for its share"
     if step.canary_share.times_short > 1 and step.canary_share.all_short_seconds > step.seconds / 4:
         return "again and again, the canary has had too few requests for its share"
+    return None
+
+
+def _doubt_about_rate(evidence: Evidence, limit: float) -> str | None:
+    """Return what is no breach, yet too much to step up on."""
+    step = evidence.step
     if step.judged.bad > limit * step.judged.requests:
         return "above the limit, though not yet beyond chance"
     allowed = limit * step.latest.requests

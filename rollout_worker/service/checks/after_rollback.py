@@ -53,7 +53,7 @@ def _undo_late_write(runtime: Runtime, rollout: Rollout, now: float) -> Decision
         return None
     try:
         found = store_sync.read_store(runtime, rollout).exposed
-    except store_sync.STORE_TROUBLE:
+    except store_sync.STORE_ERRORS:
         return None
     if found == progress.switched_off_at:
         reason = f"the flag was switched on again at {found}% after its rollback"
@@ -61,7 +61,7 @@ def _undo_late_write(runtime: Runtime, rollout: Rollout, now: float) -> Decision
         reason = f"the flag went back to {found}% after its rollback, as a late write would leave it"
     else:  # any other percentage is a person's doing, and theirs to keep
         return None
-    return transitions.roll_back_again(schedule, progress, found, now, "worker", reason)
+    return transitions.begin_rollback_again(schedule, progress, found, now, "worker", reason)
 
 
 def _watch_service(
