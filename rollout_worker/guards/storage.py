@@ -30,7 +30,7 @@ def for_last_resort(stored: dict[str, Any], jump: float = 0.0) -> dict[str, Any]
 
     `jump` is the seconds by which the clock was set.
     """
-    kept = {key: stored[key] for key in ("far_over", "harm", "slight_harm") if key in stored}
+    kept: dict[str, Any] = {key: stored[key] for key in ("far_over", "harm", "slight_harm") if key in stored}
     if spell := kept.get("far_over", {}).get("spell"):
         moved = {key: spell[key] + jump for key in ("began", "last_bad", "last_far_over")}
         kept["far_over"] = {**kept["far_over"], "spell": {**spell, **moved, "carried_over": True}}
