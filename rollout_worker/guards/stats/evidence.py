@@ -103,6 +103,9 @@ class Evidence:
     def dispersion(self) -> float:
         return self.baseline.dispersion.estimate(self.largest_burst)
 
+    def hurt(self, limit: float) -> float:  # CHANGEOVER
+        return self.harm.requests or self.slight_harm.requests
+
     def limit_in_force(self, limit: float) -> float:
         """Return the limit for slices and the last resort. With none of its own, control sets it."""
         return self.relative_limit if limit >= 1 and self.compared else limit

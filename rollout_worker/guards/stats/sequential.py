@@ -43,6 +43,10 @@ class Breach:
     #: The latest checks, for as long as they stay within what is allowed.
     calm: Window = field(default_factory=Window)
 
+    @property
+    def hurt(self) -> float:  # CHANGEOVER
+        return 0.0
+
 
 @dataclass(slots=True)
 class Terms:
