@@ -66,17 +66,43 @@ STAFF = condition(100, plan="staff")
     [
         ([condition(25, "renamed", plan="pro"), STAFF], [0, 100]),
         ([condition(25, "pro", plan="team"), STAFF, condition(5)], [0, 100, 5]),
-        ([STAFF, condition(25, "renamed", plan="team")], [100, 0]),
+        ([STAFF, condition(25, plan="team")], [100, 0]),
     ],
     ids=["same filters", "same description", "same position"],
 )
 def test_a_rollout_follows_its_condition_through_edits(posthog, edited, after):
-    posthog.create("f", groups=[STAFF, condition(25, "pro", plan="pro")])
+    described = condition(25, "pro", plan="pro") if edited[0] != STAFF else condition(25, plan="pro")
+    posthog.create("f", groups=[STAFF, described])
     store = posthog.open()
     before = store.read("f", "2")
     posthog.edit("f")["groups"] = edited
     store.write("f", before.anchor, ZERO, urgent=True)
     assert (percents(posthog), store.read("f", before.anchor).fingerprint) == (after, before.fingerprint)
+
+
+@pytest.mark.parametrize(("other", "target", "after"), [(0, 0, [0, 0]), (40, 0, [0, 0]), (0, 10, [10, 0])])
+def test_if_the_filters_and_the_description_part_no_step_is_taken_and_a_rollback_lowers_both(
+    posthog, other, target, after
+):
+    posthog.create("f", groups=[condition(25, "Ramp", plan="free")])
+    store = posthog.open()
+    anchor = store.read("f", "Ramp").anchor
+    posthog.edit("f")["groups"] = [condition(25, "Ramp", plan="any"), condition(other, "Next", plan="free")]
+    with pytest.raises(Unrampable, match="another its description"):
+        store.write("f", anchor, Decimal(50))
+    assert store.read("f", anchor, urgent=True).percent == max(25, other)
+    store.write("f", anchor, Decimal(target), urgent=True)
+    assert percents(posthog) == after
+
+
+def test_a_new_condition_in_the_place_of_a_described_one_is_left_alone(posthog):
+    posthog.create("f", groups=[STAFF, condition(25, "Ramp")])
+    store = posthog.open()
+    anchor = store.read("f", "2").anchor
+    posthog.edit("f")["groups"] = [STAFF, condition(100, "Beta customers", plan="beta")]
+    with pytest.raises(Unrampable, match="can no longer be found"):
+        store.write("f", anchor, ZERO, urgent=True)
+    assert percents(posthog) == [100, 100]
 
 
 def test_a_condition_that_was_deleted_is_not_mistaken_for_the_one_that_is_left(posthog):

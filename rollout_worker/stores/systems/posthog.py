@@ -116,7 +116,7 @@ class PostHog:
 
     def read(self, flag: str, group: str | None, *, urgent: bool = False) -> FlagState:
         found = self._find(flag, urgent)
-        filters, ramped = found.filters, _choose(found, group)
+        filters, ramped = found.filters, _choose(found, group, urgent)
         first, group_type = ramped[0], filters.group_type(ramped[0])
         return FlagState(
             percent=max(filters.groups[at].percent for at in ramped),
@@ -152,7 +152,9 @@ class PostHog:
         self._update(self._find(flag, urgent=True), {"active": False}, urgent=True)
 
     def _set_percent(self, flag: _Flag, group: str | None, percent: Decimal, urgent: bool) -> None:
-        ramped, conditions = _choose(flag, group), flag.filters.groups
+        ramped, conditions = _choose(flag, group, urgent), flag.filters.groups
+        if len({flag.filters.audience(at) for at in ramped}) > 1:  # in doubt, so it only lowers
+            ramped = [at for at in ramped if conditions[at].percent > percent]
         if all(conditions[at].percent == percent for at in ramped):
             return
         groups = [
@@ -200,10 +202,11 @@ class PostHog:
         raise StoreError(f"{self._api.title} gave a list of flags that does not end")
 
 
-def _choose(flag: _Flag, group: str | None) -> list[int]:
+def _choose(flag: _Flag, group: str | None, urgent: bool) -> list[int]:
     """Return the positions of the condition to ramp, and of any other that applies to the same users.
 
     Conditions share one hash, so those with the same filters act as one, at the highest of their percentages.
+    If one condition now has the ramp's filters and another its description, a rollback takes both.
     """
     filters = flag.filters
     if filters.version != 1:
@@ -211,9 +214,15 @@ def _choose(flag: _Flag, group: str | None) -> list[int]:
     if not filters.groups:
         raise Unrampable(f"{flag.key} has no release condition: add one at 0%")
     audiences = {filters.audience(at) for at in _named(filters, group)}
-    if len(audiences) == 1:
+    is_followed = bool(group and _ANCHOR.fullmatch(group))
+    if len(audiences) == 1 or (audiences and is_followed and urgent):
         return [at for at in range(len(filters.groups)) if filters.audience(at) in audiences]
-    if group and _ANCHOR.fullmatch(group):
+    if is_followed and audiences:
+        raise Unrampable(
+            f"one condition of {flag.key} has the filters of the one that was being ramped, and another its"
+            " description: undo that edit, or roll back"
+        )
+    if is_followed:
         raise Unrampable(f"the condition of {flag.key} that was being ramped can no longer be found")
     names = [each.description or str(at + 1) for at, each in enumerate(filters.groups)]
     if group and not audiences:
@@ -230,13 +239,16 @@ def _named(filters: _Filters, group: str | None) -> list[int]:
     if group is None:
         return [at for at, each in conditions.items() if not each.properties] or list(conditions)
     if anchor := _ANCHOR.fullmatch(group):
-        # Conditions have no id. Follow the filters, or else the description, or else the position.
+        # Conditions have no id. Follow the filters and the description, or else the position.
         audience, number, count, description = anchor.groups()
-        return (
-            [at for at in conditions if filters.audience(at) == audience]
-            or [at for at, each in conditions.items() if description and each.description == description]
-            or [at for at in conditions if (at + 1, len(conditions)) == (int(number), int(count))]
-        )
+        filtered = [at for at in conditions if filters.audience(at) == audience]
+        alike = [at for at, each in conditions.items() if each.description == description]
+        named = alike if description and len(set(map(filters.audience, alike))) == 1 else []
+        if set(filtered) & set(alike):
+            return filtered
+        return filtered + named or [
+            at for at in alike if (at + 1, len(conditions)) == (int(number), int(count))
+        ]
     described = [at for at, each in conditions.items() if each.description == group]
     return described or [at for at in conditions if str(at + 1) == group]
 
