@@ -12,6 +12,11 @@ from datetime import UTC, datetime
 
 import psycopg
 
+from rollout_worker.metrics import MetricsUnavailable
+from rollout_worker.metrics.windowed.backend import Row
+from rollout_worker.metrics.windowed.reader import Timing
+from rollout_worker.metrics.windowed.source import WindowedSource
+from rollout_worker.schedule.promql import matches
 from tests.support.clickhouse import ClickHouse
 from tests.support.datadog import Datadog
 from tests.support.plugins import installed_plugin
@@ -122,6 +127,31 @@ class DatadogHarness(_RequestsHarness):
 
     def stop(self):
         self.server.outage = HANG_UP
+
+
+class InMemory(_RequestsHarness):
+    """A table with no server behind it, for tests that play hours of checks."""
+
+    def __init__(self):
+        self.source = WindowedSource(self, Timing(10, 15, 180, whole_intervals=False))
+        self._rows, self.steps, self.longest_fetch = [], [], float("inf")
+
+    def add(self, at, count, **fields):
+        if count:
+            self._rows.append((at, int(count), {key: str(each) for key, each in self.row(**fields).items()}))
+
+    def has_column(self, name, label):
+        return label in self.row()
+
+    def fetch(self, query, start, end, step):
+        self.steps.append(step)
+        if end - start > self.longest_fetch:
+            raise MetricsUnavailable("statement timeout")
+        return [
+            Row(int(at // step * step), at, tuple(labels.get(each, "") for each in query.by), "", [count])
+            for at, count, labels in self._rows
+            if start <= at < end and matches(query.where, labels)
+        ]
 
 
 @contextlib.contextmanager

@@ -30,6 +30,14 @@ def test_the_manuals_settings_open_every_source(monkeypatch, tmp_path):
         ({"type": "prometheus"}, "sources.x.url must be set"),
         ({**SOUND, "url": SECRET}, "sources.x.url: expected an address"),
         ({**SOUND, "tokn": SECRET}, "sources.x.tokn is not a setting: did you mean token?"),
+        *(
+            ({"type": "sql", "time_column": "at", "url": url}, "use the setting password")
+            for url in (
+                f"postgresql://reader:a@{SECRET}@127.0.0.1:1/shop",
+                f"postgresql://reader:1/{SECRET}@127.0.0.1:1/shop",
+                f"http://reader:1/{SECRET}@127.0.0.1:1/shop",
+            )
+        ),
         ({**SOUND, "max_age": "0s"}, "sources.x.max_age: must be above 0"),
         ({**SOUND, "ca_file": "/no/such"}, "sources.x.ca_file: there is no file"),
     ],

@@ -23,7 +23,7 @@ from rollout_worker.service.dry_runs.backtest import backtest
 from rollout_worker.service.dry_runs.metric_checks import check_metrics
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.settings import Settings
-from tests.metrics.harnesses import OF_REQUESTS
+from tests.metrics.harnesses import OF_REQUESTS, InMemory
 from tests.metrics.live import ramps_one_flag_and_rolls_back_another
 from tests.support.receiver import Reply
 from tests.support.servers import wait_for
@@ -47,11 +47,16 @@ def harness(request):
         yield harness
 
 
+@pytest.fixture
+def in_memory():
+    return InMemory()
+
+
 class Follower:
     """Reads one guard check by check, as a rollout at 25% does."""
 
     def __init__(self, harness, guard=None, cohorts=COHORTS, **options):
-        source = open_source("theirs", harness.options | options)
+        source = getattr(harness, "source", None) or open_source("theirs", harness.options | options)
         self.reader, self.readings = Reader(lambda _: source), []
         self.plan = schedule(source="theirs", guards=[guard or errors_guard()], cohorts=cohorts)
         progress = transitions.start(Decimal(25), START, "test", "", holding=True).progress
@@ -102,6 +107,84 @@ def test_requests_that_come_too_late_are_blind_time_and_holds_then_wait_longer(h
     assert follower.readings[-1].settled < follower.readings[-1].end - 400
 
 
+@pytest.mark.parametrize("late_by", [2100, 7200])
+def test_a_request_that_is_hours_late_is_noticed_once_and_is_blind_time(in_memory, late_by):
+    follower = Follower(in_memory)
+    for now in range(60, 2 * late_by, 60):
+        in_memory.add(START + now - 55, 5)
+        if now == 600 + late_by:
+            in_memory.add(START + 605, 3, code=500)
+        follower.read(now)
+    [late] = [each for each in follower.readings if each.problem]
+    assert "3 requests of the last" in late.problem[1] and late.end - START < 600 + 1.5 * late_by
+    assert sum(each.blind_seconds for each in follower.readings) == 30
+
+
+def test_failures_that_all_come_an_hour_late_keep_the_guard_blind(in_memory):
+    follower = Follower(in_memory)
+    for now in range(60, 4 * 3600, 60):
+        in_memory.add(START + now - 55, 500)
+        in_memory.add(START + now - 3655, 50, code=500)
+        follower.read(now)
+        assert now < 4500 or follower.verdict.verdict == "no_data"
+
+
+@pytest.mark.parametrize("late_by", [400, 1320, 1680])
+def test_failures_that_come_up_to_half_an_hour_late_are_counted_once_and_breach(in_memory, late_by):
+    follower, failed = Follower(in_memory), 0
+    for now in range(60, 7200, 60):
+        in_memory.add(START + now - 55, 70)
+        in_memory.add(START + now - 55, 300, cohort="off")
+        if 60 + late_by <= now < 6000:
+            in_memory.add(START + now - late_by - 5, 30, code=500)
+            failed += 30
+        follower.read(now)
+        assert now != 3000 or follower.verdict.verdict == "breached"
+    assert (follower.total("requests"), follower.total("errors")) == (119 * 70 + failed, failed)
+
+
+def test_a_recount_that_keeps_failing_warns_and_then_blinds(in_memory):
+    follower, in_memory.longest_fetch = Follower(in_memory), 300
+    for now in range(60, 2100, 60):
+        in_memory.add(START + now - 55, 500)
+        follower.read(now)
+        assert now != 900 or (follower.verdict.verdict == "healthy" and follower.readings[-1].warning)
+    assert follower.verdict.verdict == "no_data" and "could not look" in follower.verdict.reason
+    in_memory.longest_fetch = 3600
+    for now in range(2100, 2460, 60):
+        in_memory.add(START + now - 55, 500)
+        reading = follower.read(now)
+    assert (reading.problem, reading.warning) == (None, None)
+
+
+def test_each_source_finds_a_request_that_is_forty_minutes_late(harness):
+    follower = Follower(harness, max_age="10m")
+    for now in range(300, 3001, 300):
+        harness.add(START + now - 55, 5)
+        if now == 2700:
+            harness.add(START + 250, 1, code=500)
+        follower.read(now)
+    assert ["too late" in each.problem[1] for each in follower.readings if each.problem] == [True]
+
+
+def test_the_state_of_a_reader_without_blocks_goes_on(in_memory):
+    follower = Follower(in_memory)
+    stored = {
+        **dict.fromkeys(("first", "anchor", "audited_at", "sizes_from"), START),
+        **dict.fromkeys(("end", "settled", "newest"), START + 5),
+        **dict.fromkeys(("lateness", "blind_until", "unreported_blind"), 0.0),
+        "counted": {"canary ": [7, 0]},
+        "sizes": [7, 0, 0],
+        "has_had_errors": False,
+    }
+    follower.progress = replace(
+        follower.progress, read_through={"errors": START + 5}, reader_state={"errors": stored}
+    )
+    in_memory.add(START + 5, 7)
+    in_memory.add(START + 45, 2)
+    assert follower.read(60).canary.requests == 2
+
+
 def test_a_pipeline_that_stops_is_no_data_and_what_it_brings_later_is_counted(harness):
     follower = Follower(harness)
     harness.add(START + 5, 500)
@@ -149,7 +232,8 @@ def test_latency_is_counted_at_the_limit_and_a_slow_canary_breaches(harness):
 
 @tables
 def test_a_request_with_no_duration_is_slow(harness):
-    harness.add(START + 5, 4, took_ms=None)
+    harness.add(START + 5, 3, took_ms=None)
+    harness.add(START + 5, 1, took_ms=-1)
     counts = Follower(harness, LATENCY).read(60).canary
     assert (counts.requests, counts.buckets[-1][1]) == (4, 0)
 
@@ -230,6 +314,115 @@ def test_a_mistake_is_named_by_check_and_is_never_healthy(harness, guard, cohort
     assert follower.verdict.verdict in ("error", "no_data")
 
 
+@pytest.mark.parametrize("key", ["error_type", "error_tpye"])
+@pytest.mark.parametrize("failed_at", [-20 * 3600, 5])
+def test_a_label_that_only_failures_carry_must_have_been_seen(harness, key, failed_at):
+    harness.add(START + 5, 500)
+    harness.add(START + failed_at, 1, extra={"error_type": "timeout"})
+    harness.add(START + 5, 1, job="other", extra={"error_tpye": "timeout"})
+    guard = errors_guard(errors=f'requests_total{{job="checkout",{key}!=""}}')
+    options = {} if "api_key" in harness.options else {"labels_column": "extra"}
+    refusals = [each.message for each in check(harness, guard, **options).findings if each.refuses]
+    follower = Follower(harness, guard, **options)
+    follower.read(60)
+    if key == "error_type":
+        assert (refusals, follower.verdict.verdict) == ([], "healthy")
+    else:
+        assert key in refusals[0] and key in follower.verdict.reason and follower.verdict.verdict == "error"
+
+
+def test_such_a_label_is_not_looked_for_at_every_check_and_one_failure_proves_it(in_memory):
+    follower = Follower(in_memory, errors_guard(errors='requests_total{job="checkout",error_type!=""}'))
+    for now in range(60, 900, 30):
+        in_memory.add(START + now - 25, 500)
+        in_memory.add(START + now - 25, now == 240, error_type="timeout")
+        follower.read(now)
+        assert follower.verdict.verdict == ("error" if now < 240 else "healthy")
+    assert in_memory.steps.count(3600) == 2
+
+
+def test_such_a_label_that_has_not_been_seen_for_a_day_blinds_the_guard_again(in_memory):
+    guard = errors_guard(errors='requests_total{job="checkout",error_type!=""}')
+    follower = Follower(in_memory, guard)
+    in_memory.add(START + 5, 1, error_type="timeout")
+    for now in range(180, 88_000, 360):
+        in_memory.add(START + now - 170, 500)
+        in_memory.add(START + now - 20, 500)
+        reading = follower.read(now)
+        assert now > 86_400 or reading.problem is None
+    assert "nothing with error_type in the last day" in reading.problem[1]
+
+
+@pytest.mark.parametrize(
+    ("fields", "said"),
+    [({"cohort": "", "code": 500}, "failed with no cohort"), ({"code": ""}, "have no code")],
+)
+@pytest.mark.parametrize("count", [6, 300])
+def test_requests_that_may_be_the_canarys_failures_blind_it_if_they_are_many(in_memory, fields, said, count):
+    for cohort in ("on", "off", ""):
+        in_memory.add(START + 5, 1000, cohort=cohort)
+        in_memory.add(START + 5, 1, cohort=cohort, code=500)
+    in_memory.add(START + 5, count, **fields)
+    problem = Follower(in_memory).read(60).problem
+    assert said in problem[1] if count == 300 else problem is None
+
+
+def test_the_advice_for_requests_with_no_status_works(in_memory):
+    in_memory.add(START + 5, 700)
+    in_memory.add(START + 5, 300, code="")
+    counted = errors_guard(errors='requests_total{code=~"5..|"}', requests="requests_total")
+    left_out = errors_guard(
+        requests='requests_total{code!=""}', errors='requests_total{code=~"5..",code!=""}'
+    )
+    readings = [Follower(in_memory, guard).read(60) for guard in (counted, left_out)]
+    assert [(each.problem, each.canary.errors) for each in readings] == [(None, 300), (None, 0)]
+
+
+@pytest.mark.parametrize(
+    ("harness", "kind"),
+    [("postgresql", "jsonb"), ("postgresql", "json"), ("clickhouse", "JSON"), ("clickhouse", "String")],
+    indirect=["harness"],
+)
+def test_a_key_with_a_dot_is_found_flat_or_nested_and_a_decimal_loses_its_zeros(harness, kind):
+    is_postgres = kind.startswith("json")
+    at = f"to_timestamp({START + 5})" if is_postgres else f"{START + 5:.0f}"
+    columns = f"(at {'timestamptz' if is_postgres else 'DateTime'}, code decimal(4, 1), body {kind})"
+    harness.execute(f"CREATE TABLE logs {columns}" + ("" if is_postgres else " ENGINE Memory"))
+    for code, body in ((500, '{"error.type": "a"}'), (500, '{"error": {"type": "b"}}'), (200, "{}")):
+        harness.execute(f"INSERT INTO logs VALUES ({at}, {code}, '{body}')")
+    for errors in ('logs{"body.error.type"!=""}', 'logs{code=~"5.."}'):
+        counts = Follower(harness, errors_guard(requests="logs", errors=errors), None).read(60).canary
+        assert (counts.requests, counts.errors) == (3, 2)
+
+
+@tables
+def test_times_that_are_ahead_of_utc_are_refused_and_stray_rows_are_not(harness):
+    harness.add(START + 5, 500)
+    for ahead in (7200, 40 * 365 * 86400):
+        harness.add(time.time() + ahead, 20)
+    for minute in range(6):
+        harness.add(time.time() + 7200 - 60 * minute, 1, job="tokyo")
+    assert Follower(harness).read(60).problem is None
+    assert "ahead of UTC" in Follower(harness, errors_guard("tokyo")).read(60).problem[1]
+
+
+@only("postgresql")
+@pytest.mark.parametrize(("column", "unit", "within"), [("took_s", None, 0), ("took", "ms", 4)])
+def test_the_unit_may_be_in_the_columns_name_or_in_the_guard(harness, column, unit, within):
+    harness.add(START + 5, 4)
+    harness.execute(f"ALTER TABLE requests_total RENAME took_ms TO {column}")
+    counts = Follower(harness, LATENCY | {"unit": unit}, duration_column=column).read(60).canary
+    assert dict(counts.buckets)[0.5] == within
+
+
+@only("postgresql")
+def test_a_column_that_only_failures_fill_needs_no_failure(harness):
+    harness.add(START + 5, 500)
+    harness.execute("ALTER TABLE requests_total ADD error_type text")
+    guard = errors_guard(errors='requests_total{job="checkout",error_type!=""}')
+    assert Follower(harness, guard).read(60).problem is None
+
+
 @tables
 @pytest.mark.parametrize(
     ("options", "said"),
@@ -257,7 +450,8 @@ def test_a_wrong_credential_is_named_and_not_shown(harness):
 @only("postgresql")
 def test_postgresql_only_reads_and_gives_up_on_a_slow_view_and_on_local_times(harness):
     harness.add(START + 5, 1)
-    harness.add(time.time(), 1)
+    for minute in range(6):
+        harness.add(time.time() - 60 * minute, 1)
     harness.execute(
         "CREATE SEQUENCE numbers; CREATE VIEW writes AS SELECT *, nextval('numbers') FROM requests_total; "
         "CREATE VIEW slow AS SELECT requests_total.* FROM requests_total, pg_sleep(30); "

@@ -108,7 +108,7 @@ class Managed(Receiver):
             )
         url = self._behind.url + path.removeprefix(_PREFIXES[self.cloud])
         answer = requests.get(url, params=given, timeout=30)
-        return Reply(answer.status_code, answer.json())
+        return Reply(answer.status_code, answer.text)
 
     def _is_signed(self, request):
         """Verify Signature Version 4 from its specification, without Amazon's library."""

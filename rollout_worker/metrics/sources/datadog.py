@@ -30,6 +30,12 @@ _LEFT_FOR_OTHERS = 0.1
 #: So many points that are all on multiples of a longer interval suggest that Datadog has used that one.
 _POINTS_THAT_SHOW_THE_INTERVAL = 6
 
+#: For one series in one answer. Past 1,500 Datadog lengthens the intervals.
+_MOST_POINTS = 1440
+
+#: Each query's value, by time and group of tags.
+_Points = dict[tuple[int, tuple[str, ...]], list[float]]
+
 
 class DatadogOptions(HttpOptions):
     url: BaseUrl = "https://api.datadoghq.com"
@@ -78,6 +84,9 @@ class Datadog:
     def units_per_second(self, guard: LatencyGuard) -> float:
         return UNITS_PER_SECOND[guard.histogram_unit()]
 
+    def has_column(self, name: str, label: str) -> bool:
+        return False
+
     def fetch(self, query: Query, start: float, end: float, step: int) -> list[Row]:
         """Have Datadog apply the plain matchers and group by the rest, since it knows no patterns."""
         plain = [each for each in query.where if each[1] == "=" and _VALUE.fullmatch(each[2])]
@@ -98,9 +107,7 @@ class Datadog:
                 rows.append(Row(at, at + step, values, labels.get(query.slices or "", ""), counts))
         return rows
 
-    def _counts(
-        self, query: Query, series: str, start: float, end: float, step: int
-    ) -> dict[tuple[int, tuple[str, ...]], list[float]]:
+    def _counts(self, query: Query, series: str, start: float, end: float, step: int) -> _Points:
         """Return the requests, and those slower than each bound, by interval and group of tags."""
         kind = self._type_of(query.name)
         if kind == "distribution":
@@ -111,9 +118,12 @@ class Datadog:
         elif kind in ("count", "rate") and not query.bounds:
             texts = [f"sum:{series}.as_count().rollup(sum, {step})"]
         else:
+            self._types.pop(query.name, None)  # its type can be corrected in Datadog
             needed = "a distribution" if query.bounds else "a count, a rate or a distribution"
             raise Mistake(f"{query.name} is a {kind} in Datadog, and this guard needs {needed}")
-        points = self._timeseries(texts, start, end, step)
+        points: _Points = {}
+        for first in range(int(start), math.ceil(end), _MOST_POINTS * step):
+            points |= self._timeseries(texts, first, min(end, first + _MOST_POINTS * step), step)
         if self._has_longer_intervals(texts[0], {at for at, _ in points}, step):
             raise MetricsUnavailable(f"Datadog did not answer in intervals of {step}s: raise interval")
         if query.bounds and points and not any(each[-1] for each in points.values()):
@@ -131,16 +141,14 @@ class Datadog:
         return bool(used % step)
 
     def _type_of(self, metric: str) -> str:
-        if metric not in self._types:
+        if (kind := self._types.get(metric)) is None:
             answer = self._call("GET", f"/api/v1/metrics/{metric.replace('/', '%2F')}")
             if answer.status == 404:
                 raise Mistake(f"Datadog at {self._options.url} has no metric {metric}")
-            self._types[metric] = str(self._body(answer).get("type") or "gauge")
-        return self._types[metric]
+            kind = self._types[metric] = str(self._body(answer).get("type") or "metric with no type")
+        return kind
 
-    def _timeseries(
-        self, texts: list[str], start: float, end: float, step: int
-    ) -> dict[tuple[int, tuple[str, ...]], list[float]]:
+    def _timeseries(self, texts: list[str], start: float, end: float, step: int) -> _Points:
         """Return each query's value, by time and group of tags."""
         asked = {
             "from": round(start * 1000),
@@ -152,7 +160,7 @@ class Datadog:
         }
         document = {"data": {"type": "timeseries_request", "attributes": asked}}
         body = self._body(self._call("POST", "/api/v2/query/timeseries", json.dumps(document).encode()))
-        points: dict[tuple[int, tuple[str, ...]], list[float]] = defaultdict(lambda: [0] * len(texts))
+        points: _Points = defaultdict(lambda: [0] * len(texts))
         try:
             found = body["data"]["attributes"]
             for series, values in zip(found.get("series") or (), found.get("values") or (), strict=True):

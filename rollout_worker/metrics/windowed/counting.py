@@ -6,9 +6,10 @@ from dataclasses import replace
 from itertools import zip_longest
 from typing import NamedTuple
 
-from rollout_worker.guards.reading import Counts
+from rollout_worker.guards.reading import HISTORY_SECONDS, Counts
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import ErrorSelectors
+from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import status_label
 from rollout_worker.metrics.windowed.backend import Backend, Mistake, Query
 from rollout_worker.schedule.guards import ErrorRateGuard, LatencyGuard, QueryGuard
 from rollout_worker.schedule.promql import Matcher, matches, split_matchers, split_selector
@@ -16,6 +17,8 @@ from rollout_worker.schedule.promql import Matcher, matches, split_matchers, spl
 COHORTS = ("canary", "control")
 #: A latency guard's bounds, as multiples of its `max`.
 _BOUNDS = (1 / 256, 1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 4, 8)
+#: Fewer doubtful requests than this do not blind a guard, however quiet the service is.
+_FEWEST_TO_BLIND = 5
 #: By "cohort slice": the requests, and then the failed ones or those slower than each bound.
 Totals = dict[str, list[float]]
 
@@ -33,16 +36,29 @@ class Cell(NamedTuple):
     errors_only: bool
 
 
-def add_up(cells: Iterable[Cell]) -> Totals:
-    totals: Totals = {}
+def add_up(cells: Iterable[Cell], onto: Totals | None = None) -> Totals:
+    totals = dict(onto or {})
     for cell in cells:
         key = f"{cell.cohort} {cell.slice}"
-        totals[key] = _sum([totals.get(key, ()), cell.counts])
+        totals[key] = add([totals.get(key, ()), cell.counts])
     return totals
 
 
-def _sum(rows: Iterable[Sequence[float]]) -> list[float]:
+def add(rows: Iterable[Sequence[float]]) -> list[float]:
     return [sum(column) for column in zip_longest(*rows, fillvalue=0)]
+
+
+def gained(totals: Totals, counted: Totals) -> tuple[Totals, bool]:
+    """Return what has been gained, and whether anything was lost."""
+    changes = {
+        key: [
+            round(now) - round(was)
+            for now, was in zip_longest(totals.get(key, ()), counted.get(key, ()), fillvalue=0)
+        ]
+        for key in {*totals, *counted}
+    }
+    gains: Totals = {key: [max(0, each) for each in change] for key, change in changes.items()}
+    return gains, gains != changes
 
 
 class GuardCounter:
@@ -109,9 +125,9 @@ class GuardCounter:
             cohort, _, name = key.partition(" ")
             if cohort in map(str, cohorts) and any(numbers):
                 by_slice[name].append(numbers)
-        slices = {name: _sum(rows) for name, rows in sorted(by_slice.items())}
+        slices = {name: add(rows) for name, rows in sorted(by_slice.items())}
         parts = {name: self._counts(each) for name, each in slices.items()} if self._query.slices else {}
-        return replace(self._counts(_sum(slices.values())), slices=parts)
+        return replace(self._counts(add(slices.values())), slices=parts)
 
     def _counts(self, numbers: Sequence[float]) -> Counts:
         requests, *bad = numbers or [0] * (1 + max(1, len(self._bounds)))
@@ -120,14 +136,33 @@ class GuardCounter:
         within = (max(0, requests - slower) for slower in bad)
         return Counts(requests, buckets=tuple(zip(self._bounds, within, strict=True)))
 
-    @property
-    def has_separate_errors(self) -> bool:
-        return self._errors_query is not None
+    def _labels_to_see(self) -> set[str]:
+        """Return the labels that `errors` needs, and that are known to exist only once a request has them."""
+        name = (self._errors_query or self._query).name
+        needed = {each[0] for each in self._errors if not matches([each], {})}
+        return {label for label in needed if not self._backend.has_column(name, label)}
 
-    def has_errors_between(self, start: float, end: float, step: int) -> bool:
-        """Return True if the separate table or metric of errors has anything at all for this service."""
-        query = self._errors_query
-        return bool(query and self._backend.fetch(replace(query, by=(), slices=None), start, end, step))
+    def shows_errors(self, cells: Sequence[Cell]) -> bool:
+        """Return True if these show that the table or metric and the labels that `errors` names exist."""
+        labels, is_apart = self._labels_to_see(), self._errors_query is not None
+        return any(cell.errors_only == is_apart and labels <= cell.labels.keys() for cell in cells)
+
+    def last_errors_before(self, moment: float) -> float:
+        """Return when in the last day any such was seen, or 0. The last hours are tried first."""
+        query, hour = self._errors_query or self._query, 3600
+        where = (*query.where, *((label, "!=", "") for label in sorted(self._labels_to_see())))
+        query, end = Query(query.name, where, by=()), moment // hour * hour + hour
+        spans = ((end - 2 * hour, end), (end - hour - HISTORY_SECONDS, end - 2 * hour))
+        rows = next(filter(None, (self._backend.fetch(query, *span, hour) for span in spans)), [])
+        return max((row.newest for row in rows), default=0.0)
+
+    def say_errors_are_unseen(self) -> str:
+        name, labels = (self._errors_query or self._query).name, " and ".join(sorted(self._labels_to_see()))
+        return (
+            f"{name} has had nothing {f'with {labels} ' if labels else ''}"
+            "in the last day for this service, which looks just like a misspelling. Fix errors, record one "
+            "failure, or select failures by a label that every request has"
+        )
 
     def why_blind(self, cells: Sequence[Cell]) -> str | None:
         """Say why the cohorts or `errors` do not fit the labels that these requests have."""
@@ -145,7 +180,38 @@ class GuardCounter:
             selectors.why_blind()
             or self._why_wrong_case(selectors)
             or self._why_failures_are_missed(selectors, requests)
+            or self._why_failures_have_no_cohort(guard, cells)
+            or self._why_requests_have_no_status(guard, requests)
         )
+
+    def _why_failures_have_no_cohort(self, guard: ErrorRateGuard, cells: Sequence[Cell]) -> str | None:
+        """Say so if failures with no cohort label would by themselves put the service over the limit."""
+        if not (cohorts := self._request.cohorts):
+            return None
+        labels = {each[0] for each in split_matchers(cohorts.canary) + split_matchers(cohorts.control)}
+        lost = sum(cell.counts[1] for cell in cells if not cell.cohort and labels - cell.labels.keys())
+        if lost < _FEWEST_TO_BLIND or lost <= guard.max * sum(cell.counts[0] for cell in cells):
+            return None
+        return (
+            f"{lost:,.0f} requests failed with no {' or '.join(sorted(labels))}, and may be the canary's. "
+            "Label a request before it can fail, or leave those that never read the flag out of the selectors"
+        )
+
+    def _why_requests_have_no_status(self, guard: ErrorRateGuard, requests: Sequence[Cell]) -> str | None:
+        """Say so if requests that lack the status would break the limit, were they failures."""
+        cohorts = COHORTS if self._request.scope == "service" else ("canary",)
+        theirs = [cell for cell in requests if cell.cohort in cohorts]
+        good = [cell for cell in requests if cell.counts[0] and not cell.counts[1]]
+        for label in () if self._errors_query else [e[0] for e in self._errors if not matches([e], {})]:
+            status = status_label(label, {cell.labels.get(label, "") for cell in good})
+            lacking = sum(cell.counts[0] for cell in theirs if label not in cell.labels)
+            is_many = lacking >= _FEWEST_TO_BLIND and lacking > guard.max * sum(c.counts[0] for c in theirs)
+            if status and is_many:
+                return (
+                    f"{lacking:,.0f} requests have no {label}, so they may have failed. Let errors match the "
+                    f'empty value, as {label}=~"5..|" does, or add {label}!="" to both selectors'
+                )
+        return None
 
     def _why_wrong_case(self, selectors: ErrorSelectors) -> str | None:
         for label, sign, wanted in self._errors:

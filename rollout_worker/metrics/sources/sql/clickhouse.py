@@ -14,7 +14,8 @@ from rollout_worker.outbound.http import NoAnswer, exchange, quotable
 
 _KINDS: dict[str, Kind] = {
     "DateTime": "time",
-    "U?Int|Float|Decimal": "number",
+    "U?Int|Float": "number",
+    "Decimal": "decimal",
     "Map": "map",
     "JSON": "json",
     "String": "json",
@@ -32,6 +33,8 @@ class ClickHouse:
             "map": "if(mapContains({0}, {1}), toString({0}[{1}]), NULL)",
             "json": "JSONExtract(toString({0}), {1}, 'Nullable(String)')",
         },
+        path="JSONExtract(toString({0}), {1}, 'Nullable(String)')",
+        decimal="toString({0})",
         regex="match({0}, {1})",
         slice="toString(reinterpretAsUInt8(SHA256(concat('slice:', {0}))) % 16)",
         milliseconds="toUnixTimestamp64Milli(toDateTime64({0}, 3))",

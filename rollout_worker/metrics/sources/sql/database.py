@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, Protocol
+from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator
 
@@ -11,7 +12,8 @@ from rollout_worker.schedule.fields import Duration
 from rollout_worker.schedule.guards import Unit
 from rollout_worker.settings import check_http_url
 
-Kind = Literal["time", "time without zone", "number", "map", "json", "other"]
+Kind = Literal["time", "number", "decimal", "map", "json", "other"]
+UNESCAPED_PASSWORD = "seems to have @, /, ? or # in its password: use the setting password instead"
 
 
 class SqlOptions(HttpOptions):
@@ -31,6 +33,8 @@ class SqlOptions(HttpOptions):
     def _known_database(cls, url: SecretStr) -> SecretStr:
         scheme = url.get_secret_value().partition("://")[0]
         if scheme in ("http", "https"):
+            if "@" in "".join(urlsplit(url.get_secret_value())[2:]):
+                raise ValueError(UNESCAPED_PASSWORD)
             check_http_url(url.get_secret_value())
         elif scheme not in ("postgresql", "postgres"):
             raise ValueError("expected postgresql://, or for ClickHouse https:// or http://")
@@ -52,6 +56,10 @@ class Dialect(NamedTuple):
     text: str
     #: Of a column and a key: the same.
     key: dict[Kind, str]
+    #: Of a JSON column and a list of nested keys: the same.
+    path: str
+    #: Of a decimal column: its value as text, with no zeros after the point.
+    decimal: str
     #: Of a text and a pattern.
     regex: str
     #: Of a text: a number from 0 to 15, as text. It is the SDK's slice.

@@ -13,14 +13,15 @@ from psycopg.conninfo import conninfo_to_dict
 
 from rollout_worker.errors import BadInput
 from rollout_worker.metrics.protocol import MetricsUnavailable
-from rollout_worker.metrics.sources.sql.database import Dialect, Kind, SqlOptions, Table
+from rollout_worker.metrics.sources.sql.database import UNESCAPED_PASSWORD, Dialect, Kind, SqlOptions, Table
 from rollout_worker.metrics.windowed.backend import Mistake
 from rollout_worker.outbound.http import quotable
 
 _KINDS: dict[str, Kind] = {
     "timestamptz": "time",
-    "timestamp": "time without zone",
-    **dict.fromkeys(("int2", "int4", "int8", "float4", "float8", "numeric"), "number"),
+    "timestamp": "time",
+    **dict.fromkeys(("int2", "int4", "int8", "float4", "float8"), "number"),
+    "numeric": "decimal",
     **dict.fromkeys(("json", "jsonb"), "json"),
     "hstore": "map",
 }
@@ -36,6 +37,8 @@ class Postgres:
         placeholder="${0}",
         text="{0}::text",
         key={"json": "({0} ->> {1}::text)", "map": "({0} -> {1}::text)"},
+        path="({0} #>> ARRAY[{1}]::text[])",
+        decimal="trim_scale({0})::text",
         regex="({0} ~ {1})",
         slice="(get_byte(sha256(convert_to('slice:' || {0}, 'UTF8')), 0) % 16)::text",
         milliseconds="floor(date_part('epoch', {0}) * 1000)",
@@ -48,6 +51,8 @@ class Postgres:
             self._address: dict[str, Any] = conninfo_to_dict(options.url.get_secret_value())
         except psycopg.Error:
             raise BadInput(f"{table}.url is not an address that PostgreSQL understands") from None
+        if any("@" in str(self._address.get(part)) for part in ("host", "port", "dbname")):
+            raise BadInput(f"{table}.url {UNESCAPED_PASSWORD}")  # an error would quote the rest of it
         if password := options.password.get_secret_value():
             self._address["password"] = password
         if options.ca_file:

@@ -12,13 +12,15 @@ from rollout_worker.metrics.sources.sql.postgres import Postgres
 from rollout_worker.metrics.windowed.backend import Mistake, Query, Row
 from rollout_worker.metrics.windowed.reader import Timing
 from rollout_worker.metrics.windowed.source import WindowedSource
-from rollout_worker.schedule.guards import UNITS_PER_SECOND, LatencyGuard, unit_in_name
+from rollout_worker.schedule.guards import UNITS_PER_SECOND, LatencyGuard, Unit, unit_in_name
 from rollout_worker.schedule.promql import Matcher
 from rollout_worker.spelling import suggest
 
 _STEP_SECONDS, _MOST_HISTORY_ROWS, _MOST_GROUPS = 10, 1_000_000, 150_000
-#: For how long a table's columns are remembered.
+#: For how long a table's columns are remembered, and that its times are in UTC.
 _DESCRIBED_SECONDS = 60.0
+#: Times are local if rows are this far ahead in so many different minutes, and outnumber the recent ones.
+_AHEAD_SECONDS, _MINUTES_AHEAD = (1200, 15 * 3600), 5
 #: A column that holds the SDK's slices already is not hashed again.
 _SLICES = ", ".join(f"'{each}'" for each in ("", "none", *range(16)))
 #: PostgreSQL accepts these in a pattern, and means something else by them than Prometheus does.
@@ -37,6 +39,7 @@ class Tables:
     def __init__(self, database: Database, options: SqlOptions) -> None:
         self._database, self._options = database, options
         self._described: dict[str, tuple[float, Table]] = {}
+        self._utc_until: dict[tuple[str, tuple[Matcher, ...]], float] = {}
 
     def ping(self, now: float) -> None:
         self._database.run("SELECT 1")
@@ -48,11 +51,19 @@ class Tables:
     def units_per_second(self, guard: LatencyGuard) -> float:
         if not (column := self._options.duration_column):
             raise Mistake("a latency guard needs duration_column in the source's settings")
-        if not (unit := self._options.duration_unit or unit_in_name(f"in_{column}")):
+        named: Unit | None = "s" if column.endswith("_s") else unit_in_name(f"in_{column}")
+        if not (unit := self._options.duration_unit or named or guard.unit):
             raise Mistake(f"the name {column} states no unit: set duration_unit to s, ms, us or ns")
         return UNITS_PER_SECOND[unit]
 
+    def has_column(self, name: str, label: str) -> bool:
+        return label in self._describe(name).columns
+
     def fetch(self, query: Query, start: float, end: float, step: int) -> list[Row]:
+        self._require_utc(query.name, query.where)
+        return self._count(query, start, end, step)
+
+    def _count(self, query: Query, start: float, end: float, step: int) -> list[Row]:
         statement = _Statement(self._database, self._options, query.name, self._describe(query.name))
         text = statement.count(query, round(start * 1000), round(end * 1000), step * 1000)
         found, labels = self._database.run(text, statement.values), len(query.by)
@@ -78,17 +89,21 @@ class Tables:
         until, table = self._described.get(name, (0.0, None))
         if table is None or time.monotonic() > until:
             table = self._database.describe(name.split(".", 1))
-            if table.columns.get(self._options.time_column) == "time without zone":
-                self._require_utc(name)
             self._described[name] = time.monotonic() + _DESCRIBED_SECONDS, table
         return table
 
-    def _require_utc(self, name: str) -> None:
-        """Refuse times that are ahead of UTC, since old rows would pass for new."""
-        quote, column = self._database.quote, self._options.time_column
-        table = ".".join(map(quote, name.split(".", 1)))
-        if self._database.run(f"SELECT 1 FROM {table} WHERE {quote(column)} > now() + '20 minutes' LIMIT 1"):
-            raise Mistake(f"{column} of {name} has no time zone, and is ahead of UTC: use timestamptz")
+    def _require_utc(self, name: str, where: tuple[Matcher, ...]) -> None:
+        """Refuse times that are ahead of UTC, since old rows would pass for new. Stray rows are let be."""
+        if time.monotonic() < self._utc_until.get((name, where), 0.0):
+            return
+        query, now = Query(name, where, by=()), self.clock()
+        ahead = self._count(query, now + _AHEAD_SECONDS[0], now + _AHEAD_SECONDS[1], 60)
+        if len(ahead) >= _MINUTES_AHEAD:
+            behind = self._count(query, now - _AHEAD_SECONDS[0], now, 60)
+            if sum(row.counts[0] for row in ahead) > sum(row.counts[0] for row in behind):
+                column = self._options.time_column
+                raise Mistake(f"{column} of {name} is ahead of UTC: give the column its time zone")
+        self._utc_until[name, where] = time.monotonic() + _DESCRIBED_SECONDS
 
 
 class _Statement:
@@ -101,14 +116,14 @@ class _Statement:
 
     def count(self, query: Query, start_ms: int, end_ms: int, step_ms: int) -> str:
         dialect, options = self._dialect, self._options
-        at = self._column(options.time_column, "time_column", "time", "time without zone")
+        at = self._column(options.time_column, "time_column", "time")
         groups = [f"floor({dialect.milliseconds.format(at)} / {step_ms})", self._slice(query.slices)]
         groups += [f"coalesce({self._label(label)}, '')" for label in query.by]
         counts = ["count(*)"]
-        if query.bounds:  # a request with no duration is slower than any bound
-            took = self._column(options.duration_column or "", "duration_column", "number")
+        if query.bounds:  # a request with no duration, or a negative one, is slower than any bound
+            took = self._column(options.duration_column or "", "duration_column", "number", "decimal")
             counts += [
-                f"count(*) - count(CASE WHEN {took} <= {self._bind(each)} THEN 1 END)"
+                f"count(*) - count(CASE WHEN {took} BETWEEN 0 AND {self._bind(each)} THEN 1 END)"
                 for each in query.bounds
             ]
         start, end = self._bind(start_ms), self._bind(end_ms)
@@ -144,8 +159,13 @@ class _Statement:
             column, key = self._options.labels_column, label
             quoted = self._column(column, "labels_column", *self._dialect.key)
         else:
-            return self._dialect.text.format(self._column(label))
-        return self._dialect.key[columns[column]].format(quoted, self._bind(key))
+            text = self._dialect.decimal if columns.get(label) == "decimal" else self._dialect.text
+            return text.format(self._column(label))
+        flat = self._dialect.key[columns[column]].format(quoted, self._bind(key))
+        if columns[column] != "json" or "." not in key:
+            return flat
+        nested = self._dialect.path.format(quoted, ", ".join(map(self._bind, key.split("."))))
+        return f"coalesce({flat}, {nested})"
 
     def _slice(self, label: str | None) -> str:
         if label is None:
