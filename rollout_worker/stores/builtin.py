@@ -1,9 +1,7 @@
 """The flags in our own database, as a store."""
 
-import json
 from dataclasses import replace
 from decimal import Decimal
-from functools import lru_cache
 
 from sqlalchemy import Connection
 
@@ -12,7 +10,7 @@ from rollout_worker.db.database import Database
 from rollout_worker.engine.progress import State
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.phrases import command
-from rollout_worker.schedule.model import BUILTIN, CACHED_SCHEDULES
+from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.spelling import suggest
 from rollout_worker.stores.protocol import FlagState, Unrampable, WriteRefused
 from rollout_worker.stores.publisher import Publisher
@@ -39,11 +37,6 @@ class BuiltinStore:
                     raise WriteRefused(str(error)) from None
                 flags.put(change, stored._replace(flag=moved))
         self._publisher.publish()
-
-
-@lru_cache(maxsize=CACHED_SCHEDULES)
-def _state_of_document(document: str, group: str | None) -> FlagState:
-    return _state_for_rollout(Flag.model_validate(json.loads(document)), group)
 
 
 def state_of(flag: Flag, group: str | None) -> FlagState:

@@ -16,7 +16,7 @@ from rollout_worker.metrics import MetricsUnavailable
 from rollout_worker.metrics.windowed.backend import Row
 from rollout_worker.metrics.windowed.reader import Timing
 from rollout_worker.metrics.windowed.source import WindowedSource
-from rollout_worker.schedule.promql import matches
+from rollout_worker.promql import matches
 from tests.support.clickhouse import ClickHouse
 from tests.support.datadog import Datadog
 from tests.support.plugins import installed_plugin

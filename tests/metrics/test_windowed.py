@@ -107,7 +107,7 @@ def test_requests_that_come_too_late_are_blind_time_and_holds_then_wait_longer(h
     assert follower.readings[-1].settled < follower.readings[-1].end - 400
 
 
-@pytest.mark.parametrize("late_by", [2100, 7200])
+@pytest.mark.parametrize("late_by", [2700, 7200])
 def test_a_request_that_is_hours_late_is_noticed_once_and_is_blind_time(in_memory, late_by):
     follower = Follower(in_memory)
     for now in range(60, 2 * late_by, 60):
@@ -350,7 +350,7 @@ def test_such_a_label_that_has_not_been_seen_for_a_day_blinds_the_guard_again(in
         in_memory.add(START + now - 20, 500)
         reading = follower.read(now)
         assert now > 86_400 or reading.problem is None
-    assert "nothing with error_type in the last day" in reading.problem[1]
+    assert 'error_type!=""} has had nothing in the last day' in reading.problem[1]
 
 
 @pytest.mark.parametrize(

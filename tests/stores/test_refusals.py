@@ -54,7 +54,7 @@ def test_a_breach_switches_the_flag_off_when_the_percentage_is_refused_and_says_
 def test_with_users_outside_the_ramp_a_person_is_told_and_their_switching_off_confirms_it(world, harness):
     harness.add_group(world.flag, "staff", 100)
     harness.refuse_percentages(world.flag)
-    assert "staff" in str(controls.roll_back(world.runtime, world.flag, "oncall").trouble)
+    assert "staff" in str(controls.roll_back(world.runtime, world.flag, "oncall").error)
     assert "by hand" in world.entries(action="rollback_unconfirmed")[0]["reason"]
     assert not harness.open().read(world.flag, world.rollout(world.flag).group).off
     harness.switch_off(world.flag)
@@ -68,9 +68,7 @@ def test_with_users_outside_the_ramp_a_person_is_told_and_their_switching_off_co
 def test_trouble_that_may_pass_switches_nothing_off(world, harness, reply):
     answer = harness.server.answer
     harness.server.answer = lambda request: answer(request) if request.method == "GET" else reply
-    assert not isinstance(
-        controls.roll_back(world.runtime, world.flag, "oncall").trouble, WriteRefused | None
-    )
+    assert not isinstance(controls.roll_back(world.runtime, world.flag, "oncall").error, WriteRefused | None)
     del harness.server.answer
     world.until(world.flag, state="rolled_back")
     state = harness.open().read(world.flag, None)

@@ -12,15 +12,15 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
+from rollout_worker.files.fields import Duration
+from rollout_worker.guards.kinds import UNITS_PER_SECOND, ReadsHistogram
 from rollout_worker.metrics.protocol import MetricsUnavailable
 from rollout_worker.metrics.windowed.backend import Mistake, Query, Row
 from rollout_worker.metrics.windowed.reader import Timing
 from rollout_worker.metrics.windowed.source import MaxAge, WindowedSource
 from rollout_worker.outbound.http import Answer, NoAnswer, exchange, quotable
 from rollout_worker.outbound.options import BaseUrl, HttpOptions, Timeout, Token
-from rollout_worker.schedule.fields import Duration
-from rollout_worker.schedule.guards import UNITS_PER_SECOND, LatencyGuard
-from rollout_worker.schedule.promql import matches
+from rollout_worker.promql import matches
 from rollout_worker.units import say_duration
 
 #: Datadog's queries have no quoting, so only such names and values are written into one.
@@ -81,7 +81,7 @@ class Datadog:
             raise MetricsUnavailable("Datadog has not answered yet")
         return time.monotonic() + self._clock_offset
 
-    def units_per_second(self, guard: LatencyGuard) -> float:
+    def units_per_second(self, guard: ReadsHistogram) -> float:
         return UNITS_PER_SECOND[guard.histogram_unit()]
 
     def has_column(self, name: str, label: str) -> bool:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from rollout_worker.guards.kinds import ReadsHistogram
 from rollout_worker.metrics.protocol import MetricsUnavailable
-from rollout_worker.schedule.guards import LatencyGuard
-from rollout_worker.schedule.promql import Matcher
+from rollout_worker.promql import Matcher
 
 #: A backtest fetches this many intervals at a time.
 _INTERVALS_A_FETCH = 90
@@ -44,7 +44,7 @@ class Backend(Protocol):
     def fetch(self, query: Query, start: float, end: float, step: int) -> list[Row]:
         """Count the requests from `start` to just before `end`, in intervals of `step` seconds."""
 
-    def units_per_second(self, guard: LatencyGuard) -> float:
+    def units_per_second(self, guard: ReadsHistogram) -> float:
         """Return the unit in which the guard's durations are kept."""
 
     def has_column(self, name: str, label: str) -> bool:

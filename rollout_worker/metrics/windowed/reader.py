@@ -14,12 +14,15 @@ from rollout_worker.guards.reading import HISTORY_SECONDS, Reading
 from rollout_worker.metrics.protocol import MetricsUnavailable, ReadRequest
 from rollout_worker.metrics.windowed.counting import COHORTS, Cell, GuardCounter, Totals, add, add_up, gained
 from rollout_worker.metrics.windowed.late import LONGEST_WAIT_SECONDS, RECOUNT_EVERY_SECONDS, LateRequests
+from rollout_worker.metrics.windowed.mistakes import why_blind
 from rollout_worker.units import say_duration
 
 #: How far the anchor trails. It grows to twice the lateness that has been seen.
 _SHORTEST_OVERLAP_SECONDS, _LONGEST_OVERLAP_SECONDS = 120.0, 2 * LONGEST_WAIT_SECONDS
 #: A backlog is read in parts, and its last minute apart, so that hours of health cannot hide a new fault.
 _PART_SECONDS, _LAST_PART_SECONDS, _LONGEST_BACKLOG_SECONDS = 300.0, 60.0, 6 * 3600.0
+#: Rare successes have stopped arriving only once this many should have come.
+_SUCCESSES_DUE = 10
 
 
 @dataclass(frozen=True)
@@ -54,10 +57,13 @@ class _State:
     #: What has been reported of the time since the anchor.
     counted: Totals = field(default_factory=dict)
     unreported_blind: float = 0.0
-    #: When the table, metric or label that only failures have was last seen, and last looked for.
-    errors_seen_at: float = 0.0
+    #: When a row last proved the spelling of the events' selector, and when one was last looked for.
+    proven_at: float = 0.0
     looked_back_at: float = 0.0
     look_back_failure: str = ""
+    #: How many successes a table or metric of their own has had, and the time of the newest.
+    successes: float = 0.0
+    newest_success: float = 0.0
 
     @classmethod
     def at(cls, start: float, first: float) -> "_State":
@@ -115,7 +121,7 @@ class WindowReader:
         if until <= max(start, self._state.anchor):
             return self._reading({}, start)
         self.cells = self._counter.fetch(self._state.anchor, until, timing.step)
-        if cause := self._counter.why_blind(self.cells) or self._why_errors_may_be_misspelt(until):
+        if cause := why_blind(self._counter, self.cells) or self._why_events_may_be_misspelt(until):
             return replace(self._count(until), problem=("error", cause))
         reading = self._count(until)
         if until == latest:
@@ -138,9 +144,12 @@ class WindowReader:
 
         reading = self._reading(new, end)
         state.unreported_blind += too_late + (0.0 if is_silent else gaps)
+        ended = self._why_successes_ended(new, until)
         if is_silent:
             age = say_duration(self._timing.max_age)
             problem = f"no request in the last {age} (max_age); misspelt, or have they stopped arriving?"
+        elif ended:
+            problem = ended
         elif has_shrunk:
             problem = "requests that were counted have since been changed or deleted"
         elif late := state.late.last_found if too_late else state.late.why_blind(until):
@@ -151,6 +160,21 @@ class WindowReader:
         else:
             return reading
         return replace(reading, problem=("no_data", f"{selector}: {problem}"))
+
+    def _why_successes_ended(self, new: Totals, until: float) -> str | None:
+        """Say so if their own table or metric has gone silent for everyone, which is no proof of a fall."""
+        state, counters = self._state, self._counter.counters
+        if not (counters and counters.events_are_good and self._counter.events_query):
+            return None
+        state.successes += sum(each[1] for each in new.values())
+        state.newest_success = max([state.newest_success, *(c.newest for c in self.cells if c.events_only)])
+        silence = until - state.newest_success
+        due = state.successes * silence / max(state.newest_success - state.first, self._timing.max_age)
+        if silence <= self._timing.max_age or due < _SUCCESSES_DUE:
+            return None
+        return (
+            f"{counters.events} has had nothing for {say_duration(round(silence))}; has it stopped arriving?"
+        )
 
     def _look_for_late_requests(self, cells: Sequence[Cell], until: float) -> tuple[Totals, float]:
         """Return what time before the anchor has gained, and how much of that time is therefore blind."""
@@ -164,7 +188,11 @@ class WindowReader:
         """Return the time of the newest request, and how much of the new time was in long silences."""
         state, timing, start = self._state, self._timing, self._request.start
         before = state.first if state.newest is None else state.newest
-        times = sorted({cell.newest for cell in cells if cell.counts[0] and cell.newest >= before})
+        counters = self._counter.counters
+        columns = 2 if counters and counters.events_are_apart else 1  # those that count requests
+        times = sorted(
+            {each.newest for each in cells if any(each.counts[:columns]) and each.newest >= before}
+        )
         state.newest = times[-1] if times else state.newest
         silences = [(a, b) for a, b in pairwise([before, *times]) if b - a > timing.max_age + timing.step]
         return max([before, *times]), sum(max(0.0, b - max(a, start)) for a, b in silences)
@@ -187,19 +215,19 @@ class WindowReader:
             control=counts(new, ("control",)) if scope == "compared" else None,
         )
 
-    def _why_errors_may_be_misspelt(self, until: float) -> str | None:
-        """Say so if the table, metric or label that only failures have was not seen in the last day."""
+    def _why_events_may_be_misspelt(self, until: float) -> str | None:
+        """Say so if nothing in the last day has proved the spelling of the events' selector."""
         state, counter = self._state, self._counter
-        if counter.shows_errors(self.cells):
-            state.errors_seen_at = until
-        if not self.cells or until - state.errors_seen_at <= HISTORY_SECONDS:
+        if counter.has_proof(self.cells):
+            state.proven_at = until
+        if not self.cells or until - state.proven_at <= HISTORY_SECONDS:
             return None
         if until - state.looked_back_at >= RECOUNT_EVERY_SECONDS:
             state.looked_back_at, state.look_back_failure = until, ""
             try:
-                state.errors_seen_at = min(until, counter.last_errors_before(until))
+                state.proven_at = min(until, counter.last_proof_before(until))
             except MetricsUnavailable as error:
                 state.look_back_failure = f". The last day could not be read whole: {error}"
-        if until - state.errors_seen_at <= HISTORY_SECONDS:
+        if until - state.proven_at <= HISTORY_SECONDS:
             return None
-        return counter.say_errors_are_unseen() + state.look_back_failure
+        return counter.say_no_proof() + state.look_back_failure

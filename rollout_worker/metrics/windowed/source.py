@@ -8,12 +8,13 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
+from rollout_worker.files.fields import Duration
 from rollout_worker.guards.reading import HISTORY_INTERVAL_SECONDS, HISTORY_SECONDS, Reading
 from rollout_worker.metrics.protocol import Finding, Probe, ReadRequest
 from rollout_worker.metrics.windowed.backend import Backend, Cached, Mistake
 from rollout_worker.metrics.windowed.counting import COHORTS, Cell, GuardCounter, add_up
+from rollout_worker.metrics.windowed.mistakes import is_sure_to_count_events
 from rollout_worker.metrics.windowed.reader import Timing, WindowReader
-from rollout_worker.schedule.fields import Duration
 
 #: Slices are only summed over the history, so they are fetched in long intervals.
 _SLICES_STEP_SECONDS = 600
@@ -89,7 +90,8 @@ class WindowedSource:
 
 def _doubts(request: ReadRequest, counter: GuardCounter, cells: list[Cell]) -> Iterator[Finding]:
     name, cohorts = request.guard.name, request.cohorts
-    if cells and not counter.is_sure_to_count_errors(cells):
-        yield Finding("warning", name, "errors has matched no request of late: check its spelling")
+    if cells and counter.counters and not is_sure_to_count_events(counter, cells):
+        key = counter.counters.events_key
+        yield Finding("warning", name, f"{key} has matched no request of late: check its spelling")
     if cells and cohorts and cohorts.slices and not any(cell.slice for cell in cells):
         yield Finding("warning", name, f"its requests have no {cohorts.slices}, so it reads no slices")

@@ -6,10 +6,10 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator
 
+from rollout_worker.files.fields import Duration
+from rollout_worker.guards.kinds import Unit
 from rollout_worker.metrics.windowed.source import MaxAge
 from rollout_worker.outbound.options import HttpOptions, Secret, Text, Timeout
-from rollout_worker.schedule.fields import Duration
-from rollout_worker.schedule.guards import Unit
 from rollout_worker.settings import check_http_url
 
 Kind = Literal["time", "number", "decimal", "map", "json", "other"]

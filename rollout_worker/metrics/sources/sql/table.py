@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from rollout_worker.guards.kinds import UNITS_PER_SECOND, ReadsHistogram, Unit, unit_in_name
 from rollout_worker.metrics.protocol import MetricsUnavailable
 from rollout_worker.metrics.sources.sql.clickhouse import ClickHouse
 from rollout_worker.metrics.sources.sql.database import Database, Kind, SqlOptions, Table
@@ -12,8 +13,7 @@ from rollout_worker.metrics.sources.sql.postgres import Postgres
 from rollout_worker.metrics.windowed.backend import Mistake, Query, Row
 from rollout_worker.metrics.windowed.reader import Timing
 from rollout_worker.metrics.windowed.source import WindowedSource
-from rollout_worker.schedule.guards import UNITS_PER_SECOND, LatencyGuard, Unit, unit_in_name
-from rollout_worker.schedule.promql import Matcher
+from rollout_worker.promql import Matcher
 from rollout_worker.spelling import suggest
 
 _STEP_SECONDS, _MOST_HISTORY_ROWS, _MOST_GROUPS = 10, 1_000_000, 150_000
@@ -48,7 +48,7 @@ class Tables:
         dialect = self._database.dialect
         return float(self._database.run(f"SELECT {dialect.milliseconds.format(dialect.now)}")[0][0]) / 1000
 
-    def units_per_second(self, guard: LatencyGuard) -> float:
+    def units_per_second(self, guard: ReadsHistogram) -> float:
         if not (column := self._options.duration_column):
             raise Mistake("a latency guard needs duration_column in the source's settings")
         named: Unit | None = "s" if column.endswith("_s") else unit_in_name(f"in_{column}")
