@@ -12,7 +12,7 @@ from rollout_worker.cli.backends import open_backend
 from rollout_worker.cli.backends.protocol import Document
 from rollout_worker.cli.commands.start_many import say_outcome, start_many
 from rollout_worker.cli.options import ROLLED_BACK, Json, ScheduleFile, ScheduleStore, read_schedule
-from rollout_worker.cli.terminal.lines import status_lines
+from rollout_worker.cli.terminal.lines import say_hold, status_lines
 from rollout_worker.cli.terminal.output import columns, note, print_result, warn
 from rollout_worker.cli.terminal.signals import stop_signal
 from rollout_worker.engine.progress import State
@@ -105,7 +105,7 @@ def check(file: ScheduleFile, store: ScheduleStore = None, as_json: Json = False
     rows = [("step", "hold", "requests/s", "expected")] + [
         (
             f"{step['percent']}%",
-            say_duration(step["hold_seconds"]),
+            say_hold(step["hold_seconds"], step.get("min_hold_seconds")),
             "-" if step["requests_per_second"] is None else f"{step['requests_per_second']:,.2f}",
             "unknown: no traffic"
             if step["expected_seconds"] is None

@@ -6,11 +6,11 @@ from typing import Annotated, Any
 import typer
 
 from rollout_worker.cli.options import Json
+from rollout_worker.cli.terminal.lines import say_hold
 from rollout_worker.cli.terminal.output import print_error, print_result, say, warn
 from rollout_worker.errors import BadInput
 from rollout_worker.schedule.load import json_schema, load_schedule
 from rollout_worker.service.commands.flag_file import holds_flags, load_flags
-from rollout_worker.units import say_duration
 
 
 def validate(
@@ -57,7 +57,7 @@ def _describe_flags(path: Path) -> tuple[str, dict[str, Any]]:
 def _describe_schedule(path: Path) -> tuple[str, dict[str, Any]]:
     schedule, warnings = load_schedule(path)
     warn(*warnings)
-    steps = ", ".join(f"{step.percent}% for {say_duration(step.hold)}" for step in schedule.ramp)
+    steps = ", ".join(f"{step.percent}% for {say_hold(step.hold, step.min_hold)}" for step in schedule.ramp)
     gist = f"{schedule.flag}: {steps}; guards: {', '.join(guard.name for guard in schedule.guards)}"
     if schedule.advance_during:
         gist += f"; steps up {schedule.advance_during.describe()}"

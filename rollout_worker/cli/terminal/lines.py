@@ -109,6 +109,10 @@ def change_line(entry: Document) -> str:
     return line if quotes_guards(entry) else f"{line}: {reason}"
 
 
+def say_hold(hold: float, min_hold: float | None) -> str:
+    return say_duration(hold) if min_hold is None else f"{say_duration(min_hold)} to {say_duration(hold)}"
+
+
 def _step_table(steps: Sequence[Document], width: int) -> Iterator[str]:
     """Give each step a column, and go on below when the width is used up."""
     heading = ("step", "hold", "")
@@ -117,7 +121,7 @@ def _step_table(steps: Sequence[Document], width: int) -> Iterator[str]:
         note = ", ".join(name for name in ("approval", "holdback") if step[name])
         column = (
             f"{step['percent']}%",
-            say_duration(step["hold_seconds"]),
+            say_hold(step["hold_seconds"], step.get("min_hold_seconds")),
             _STEP_WORDS[step["state"]] or note,
         )
         if len(table) > 1 and max(map(len, _transposed([*table, column]))) > width:
