@@ -1,10 +1,11 @@
 """Puts what the statistics found into a verdict, in the same words for every guard that counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from rollout_worker.guards.kinds import CountingGuard
 from rollout_worker.guards.reading import Exposure, Reading
+from rollout_worker.guards.stats.bound import say_bound
 from rollout_worker.guards.stats.conclusion import Conclusion
 from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.verdict import Verdict
@@ -40,7 +41,7 @@ def describe(
     if evidence.compared:
         counts |= {"control_requests": step.control_requests, f"control_{figures.bad_name}": step.control_bad}
     if breach:
-        counts["hurt"] = float(round(max(0.0, breach.hurt, evidence.hurt(guard.bad_share))))
+        counts["hurt"] = float(round(conclusion.hurt))
     usual = (evidence.step.recent.control_rate if evidence.compared else evidence.baseline.rate) or 0.0
     if breach and conclusion.against == "history":
         rise = max(0.0, (breach.window.rate or 0.0) - usual)
@@ -74,6 +75,9 @@ def describe(
         usual_share=usual if breach else 0.0,
         breach_at=conclusion.breach_at,
         mounting=evidence.is_mounting,
+        bound=conclusion.bound
+        and replace(conclusion.bound, said=say_bound(conclusion.bound, figures.bad_name)),
+        lacks_traffic=conclusion.lacks_traffic,
     )
 
 
