@@ -228,7 +228,8 @@ class Simulation:
             after.percent > before.percent or after.state == State.COMPLETED
         ):
             watchable = self.service.watchable(self._stepped_at, now)
-            if watchable < HOLD - 2 * world.scrape:
+            # A clock that is slow takes as much of the time before the step for the step's own.
+            if watchable < HOLD - 2 * world.scrape - (_ORIGIN + now - self._clock(now)):
                 self.broken.append(
                     f"rule 2: passed {before.percent}% after {watchable}s that could be watched"
                 )

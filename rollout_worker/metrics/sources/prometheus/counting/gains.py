@@ -139,7 +139,7 @@ class _Judge:
         """Count these steps from zero, if together they fell to what one scrape of a new process can hold."""
         whole = _without_buckets(steps)
         before, now = (sum(each.values[index - back] for each, index in whole) for back in (1, 0))
-        if before - now <= max(before / 10, 1 if now else 0) and not _buckets_fell(steps):
+        if before - now <= max(before / 10, 1 if now else 0) and not _parts_fell(steps):
             return False
         if 2 * now > before and all(
             each.values[index - 1] - each.values[index] <= 1 for each, index in steps
@@ -263,10 +263,14 @@ def _without_buckets(steps: list[_Step]) -> list[_Step]:
     return [step for step in steps if step[0].place.bound == float("inf")] or steps
 
 
-def _buckets_fell(steps: list[_Step]) -> bool:
-    """Return True if a bucket fell by half while the count did not, as when a new process is slower."""
-    buckets = (step for step in steps if step[0].place.bound < float("inf"))
-    return any(2 * each.values[index] + 2 < each.values[index - 1] for each, index in buckets)
+def _parts_fell(steps: list[_Step]) -> bool:
+    """Return True if a bucket, or half of the series, fell by half, whatever their sum did.
+
+    A new process that is slower, or fails more, can make up the sum in its first scrape.
+    """
+    counting = [(each, index) for each, index in steps if each.values[index - 1] > 2]
+    fallen = [each for each, index in counting if 2 * each.values[index] + 2 < each.values[index - 1]]
+    return any(each.place.bound < float("inf") for each in fallen) or 2 * len(fallen) >= len(counting) > 0
 
 
 def _only_dips(counter: Counter) -> bool:
