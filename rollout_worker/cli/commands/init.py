@@ -3,8 +3,6 @@
 import os
 import shlex
 import sys
-import textwrap
-import time
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,17 +13,15 @@ from rollout_worker.cli.backends import open_backend, open_runtime
 from rollout_worker.cli.options import Json
 from rollout_worker.cli.terminal.output import columns, note, print_error, print_result, say, warn
 from rollout_worker.errors import BadInput
-from rollout_worker.metrics.sources.prometheus.discovery.discover import Candidate, CannotTell, list_services
+from rollout_worker.metrics.discovery import Candidate, CannotTell
 from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE
 from rollout_worker.schedule.presets import PRESETS
 from rollout_worker.service.init.file import check_destination, write_schedule
-from rollout_worker.service.init.propose import Proposal, prometheus_of, propose
+from rollout_worker.service.init.propose import Proposal, list_services, propose
 from rollout_worker.service.init.request import check_name, read_request
-from rollout_worker.service.runtime import Runtime
 from rollout_worker.spelling import suggest
 
 _MOST_SHOWN = 50
-_WIDTH = 100
 
 Flag = Annotated[str | None, typer.Argument(metavar="[FLAG]", show_default=False)]
 Match = Annotated[
@@ -49,6 +45,10 @@ Errors = Annotated[
     str | None, typer.Option(metavar="LABELS", help="What selects failed requests, or a counter of them.")
 ]
 Histogram = Annotated[str | None, typer.Option(metavar="NAME", help="The latency histogram.")]
+Users = Annotated[
+    int | None,
+    typer.Option(min=1, max=10**12, metavar="N", help="How many users or tenants the flag divides, if few."),
+]
 
 
 def init(
@@ -63,6 +63,7 @@ def init(
     requests: Requests = None,
     errors: Errors = None,
     histogram: Histogram = None,
+    users: Users = None,
     as_json: Json = False,
 ) -> None:
     """Look at a service in Prometheus and write a schedule for it. Exit 2, with candidates, if in doubt."""
@@ -74,7 +75,7 @@ def init(
     output = None if output == Path("-") else output
     with open_runtime() as runtime:
         if flag is None:
-            services = _services(runtime, source, "")
+            services = list_services(runtime, source)
             print_result(as_json, {"candidates": list(map(asdict, services))}, _table(services))
             return
         request = read_request(flag, match or [], requests, errors, histogram, together)
@@ -83,8 +84,10 @@ def init(
             check_destination(output, force)
         try:
             if not match:
-                raise CannotTell("say which service to guard, with --match", _services(runtime, source, flag))
-            proposal = propose(runtime, request, preset, store, source)
+                raise CannotTell(
+                    "say which service to guard, with --match", list_services(runtime, source, flag)
+                )
+            proposal = propose(runtime, request, preset=preset, store=store, source=source, users=users)
         except CannotTell as doubt:
             print_error(str(doubt))
             document = {"ok": False, "error": str(doubt), "candidates": list(map(asdict, doubt.candidates))}
@@ -98,27 +101,16 @@ def init(
         written = {"ok": check["ok"], "flag": flag, "file": output and str(output)}
         print_result(True, {**written, **proposal.document(), "check": check}, [])
     elif output:
-        say(*_summary(proposal))
+        say(*proposal.summary(), *proposal.outlook())
     else:
         sys.stdout.buffer.write(proposal.text.encode())
         sys.stdout.flush()
-        note(*_how_to_add_cohorts(proposal))
+        note(*proposal.outlook())
     _report_findings(proposal, check)
     if output and not as_json:
         say(_next_step(output, check["ok"]))
     if not check["ok"]:
         raise typer.Exit(1)
-
-
-def _services(runtime: Runtime, source: str, flag: str) -> list[Candidate]:
-    prometheus = prometheus_of(runtime, source)
-    if services := list_services(prometheus.client, flag, prometheus.readable_until(time.time())):
-        return services
-    raise CannotTell(
-        f"Prometheus at {prometheus.client.url} has no request counter with a status label. Is "
-        f"{'ROLLOUT_PROMETHEUS_URL' if source == DEFAULT_SOURCE else 'its url'} right, is the service "
-        "scraped, and has it answered a request?"
-    )
 
 
 def _may_overwrite(path: Path) -> bool:
@@ -149,23 +141,4 @@ def _next_step(output: Path, passes_check: bool) -> str:
     file = shlex.quote(str(output))
     if passes_check:
         return f"Wrote {output}. Read it, then: rollout run {file}"
-    return f"Wrote {output}, but it does not pass check now. Mend the errors, then: rollout check {file}"
-
-
-def _summary(proposal: Proposal) -> list[str]:
-    lines = []
-    for guard in proposal.guards:
-        lines.append(f"{guard.name}: at most {guard.max}")
-        lines += [f"  {entry.key}: {entry.value}" for entry in guard.selectors if entry.key != "type"]
-        lines += textwrap.wrap(guard.limit.reason, _WIDTH, initial_indent="  ", subsequent_indent="  ")
-    if proposal.cohorts:
-        lines.append("cohorts: " + ", ".join(f"{key} {value}" for key, value in proposal.cohorts.items()))
-    return [*lines, f"backtest: {proposal.trial.summary}", "", *_how_to_add_cohorts(proposal)]
-
-
-def _how_to_add_cohorts(proposal: Proposal) -> list[str]:
-    if not (advice := proposal.advice):
-        return []
-    how = f"To add them{f' with {advice.stack}' if advice.stack else ''}, and then run init again:"
-    code = textwrap.indent(advice.lines, "    ").splitlines()
-    return [*textwrap.wrap(f"{advice.why} {how}", _WIDTH), "", *code, ""]
+    return f"Wrote {output}, but it does not pass check now. Fix the errors, then: rollout check {file}"

@@ -1,1 +1,1 @@
-"""`rollout init`: looks at a service in Prometheus and proposes a schedule for it. Start with propose.py."""
+"""`rollout init`: looks at a service's metrics and proposes a schedule for it. Start with propose.py."""

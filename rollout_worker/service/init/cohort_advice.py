@@ -3,13 +3,14 @@
 import json
 import re
 import shlex
+import textwrap
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from importlib.resources import files
 
 from rollout_worker.db import flags
 from rollout_worker.errors import Failure
-from rollout_worker.sdk.labels import label_name
+from rollout_worker.sdk.client import label_name
 from rollout_worker.service.runtime import Runtime
 
 _SAMPLE_FLAG, _SAMPLE_LABEL = "checkout-v2", "checkout_v2"
@@ -39,6 +40,11 @@ class CohortAdvice:
     why: str
     #: The code or configuration to add. Its comments say where.
     lines: str
+
+    def instructions(self, width: int) -> list[str]:
+        how = f"To add them{f' with {self.stack}' if self.stack else ''}, and then run init again:"
+        code = textwrap.indent(self.lines, "    ").splitlines()
+        return [*textwrap.wrap(f"{self.why} {how}", width), "", *code, ""]
 
 
 def cohort_advice(flag: str, first_percent: float, counter: str, labels: Collection[str]) -> CohortAdvice:

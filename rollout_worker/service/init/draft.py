@@ -9,17 +9,16 @@ from typing import Any
 from pydantic import ValidationError
 
 from rollout_worker.errors import BadInput
-from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE, Schedule
+from rollout_worker.schedule.model import Schedule
 from rollout_worker.schedule.presets import PRESETS
 from rollout_worker.units import plain
 
-HOLDBACK = "5%"
 _WIDTH = 108
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One key of the schedule. A list holds the guards, each a list of entries."""
+    """One key of the schedule. A list holds the steps or the guards, each a list of entries."""
 
     key: str
     value: "str | dict[str, str] | list[list[Entry]]"
@@ -45,7 +44,8 @@ class Draft:
 
     def schedule(self) -> Schedule:
         fields = _fields(self.entries)
-        fields["steps"] = PRESETS[fields.pop("preset")]
+        if "preset" in fields:
+            fields["steps"] = PRESETS[fields.pop("preset")]
         try:
             return Schedule.model_validate(fields)
         except ValidationError as error:  # such as a selector that is too long
@@ -53,17 +53,6 @@ class Draft:
             raise BadInput(
                 f"this would be no valid schedule: {mistake['loc'][-1]}: {mistake['msg']}"
             ) from None
-
-
-def opening_entries(flag: str, store: str, source: str, preset: str) -> list[Entry]:
-    steps = ", ".join(f"{step['percent']}% for {step['hold']}" for step in PRESETS[preset])
-    others = " and ".join(name for name in PRESETS if name != preset)
-    return [
-        Entry("flag", flag),
-        *([] if store == BUILTIN else [Entry("store", store)]),
-        *([] if source == DEFAULT_SOURCE else [Entry("source", source)]),
-        Entry("preset", preset, f"{steps}. The other presets are {others}."),
-    ]
 
 
 def write_share(share: float) -> str:
@@ -106,7 +95,7 @@ def _comment(text: str, indent: str) -> list[str]:
 def _scalar(text: str) -> str:
     """Quote a value only if YAML would read it as something else."""
     is_word = re.fullmatch(r"[A-Za-z_][!-~]*(?<!:)", text) and text.lower() not in ("true", "false", "null")
-    if is_word or re.fullmatch("[0-9.]+(%|m?s)", text):
+    if is_word or re.fullmatch("[0-9.]+(%|ms|[smhdw])", text):
         return text
     if text.isprintable():
         return "'" + text.replace("'", "''") + "'"

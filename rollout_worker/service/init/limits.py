@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from rollout_worker.guards import histogram
 from rollout_worker.guards.reading import Counts
-from rollout_worker.metrics.sources.prometheus.discovery.history import History
+from rollout_worker.metrics.discovery import History
 from rollout_worker.units import say_duration, say_value
 
 _DAY_SECONDS = 86400
@@ -61,7 +61,7 @@ def error_limit(history: History) -> Limit:
     limit = next((each for each in allowed if each >= peak * _ERROR_HEADROOM), None)
     if limit is None:
         reason = f"{_over(history)}, {rate} failed. That is a fault, not a baseline, so this is the default."
-        warning = f"the service is failing already: {rate} of its requests. Mend it, then run init again"
+        warning = f"the service is failing already: {rate} of its requests. Fix it, then run init again"
         return Limit(_DEFAULT_ERROR_LIMIT, usual, reason, warning)
     if not any(counts.errors for _, counts in windows):
         return Limit(
@@ -71,9 +71,7 @@ def error_limit(history: History) -> Limit:
         f"{_over(history)}, usually {rate} failed, and {say_value(peak, 'ratio')} at an ordinary peak. "
         f"The limit is at least twice that, and at least {say_value(allowed[0], 'ratio')}."
     )
-    high = (
-        f"usually {rate} of requests fail. If that is a fault, mend it and run init again for a lower limit"
-    )
+    high = f"usually {rate} of requests fail. If that is a fault, fix it and run init again for a lower limit"
     return Limit(limit, usual, reason, high if usual > _DEFAULT_ERROR_LIMIT else None)
 
 

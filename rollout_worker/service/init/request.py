@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pydantic import TypeAdapter, ValidationError
 
 from rollout_worker.errors import BadInput
-from rollout_worker.metrics.sources.prometheus.discovery.discover import Request
-from rollout_worker.schedule.fields import Name
-from rollout_worker.schedule.promql import Matcher, split_matchers, split_selector
+from rollout_worker.files.fields import Name
+from rollout_worker.metrics.discovery import DiscoveryRequest
+from rollout_worker.promql import Matcher, split_matchers, split_selector
 
 
 def read_request(
@@ -18,7 +18,7 @@ def read_request(
     errors: str | None,
     histogram: str | None,
     together: bool,
-) -> Request:
+) -> DiscoveryRequest:
     """Check the options, and return them parsed.
 
     A match may be a whole selector, whose name then chooses the counter.
@@ -34,7 +34,7 @@ def read_request(
     for option, name in (("--requests", requests), ("--histogram", histogram)):
         if name and "{" in name:
             raise BadInput(f"{option} takes a metric's name alone: its labels go in --match")
-    return Request(
+    return DiscoveryRequest(
         flag, match, requests, histogram, _selection("--errors", errors) if errors else None, together
     )
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from rollout_worker.schedule.promql import split_selector
+from rollout_worker.promql import split_selector
 from tests.service.init.hard_cases import (
     COUNTER,
     HISTOGRAM,

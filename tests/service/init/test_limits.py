@@ -7,7 +7,7 @@ import time
 import pytest
 
 from rollout_worker.guards.reading import Counts
-from rollout_worker.metrics.sources.prometheus.discovery.history import History
+from rollout_worker.metrics.discovery import History
 from rollout_worker.service.init.limits import error_limit, latency_limit
 from tests.service.init.made_up import GO, Load, MadeUp, status
 from tests.service.init.stacks import served

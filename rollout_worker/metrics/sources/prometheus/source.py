@@ -8,10 +8,14 @@ from urllib.parse import quote, urlencode
 
 from rollout_worker.guards.kinds import ReadsQuery
 from rollout_worker.guards.reading import Reading
+from rollout_worker.metrics.breakdown import Breakdown, BreakdownRequest
+from rollout_worker.metrics.discovery import Candidate, DiscoveryRequest, FoundService
 from rollout_worker.metrics.protocol import Probe, ReadRequest
+from rollout_worker.metrics.sources.prometheus.breakdown import read_breakdown
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, Server, without_credentials
 from rollout_worker.metrics.sources.prometheus.counting.reader import CountReader
 from rollout_worker.metrics.sources.prometheus.diagnosis.probe import probe_guard
+from rollout_worker.metrics.sources.prometheus.discovery.describe import find_service, find_services
 from rollout_worker.metrics.sources.prometheus.history import read_history
 from rollout_worker.metrics.sources.prometheus.options import PrometheusOptions
 from rollout_worker.metrics.sources.prometheus.query_reader import QueryReader
@@ -63,6 +67,15 @@ class PrometheusSource:
     def replay(self, start: float, end: float, every: float) -> tuple["PrometheusSource", float]:
         cache = Replay(self.client, self.readable_until(start), self.readable_until(end), every)
         return replace(self, server=cache), round(cache.first + self.client.options.ingestion_delay, 3)
+
+    def list_services(self, flag: str, now: float) -> list[Candidate]:
+        return find_services(self.client, flag, self.readable_until(now))
+
+    def discover(self, request: DiscoveryRequest, now: float) -> FoundService:
+        return find_service(self.client, request, self.readable_until(now))
+
+    def breakdown(self, request: BreakdownRequest) -> Breakdown | None:
+        return read_breakdown(self.client, request, self.readable_until(request.now))
 
     def clock(self) -> float:
         return self.client.server_time()

@@ -10,7 +10,7 @@ from rollout_worker.metrics.sources.prometheus.discovery.cohorts import CohortLa
 from rollout_worker.metrics.sources.prometheus.discovery.names import Likeness
 from rollout_worker.metrics.sources.prometheus.discovery.narrowing import Narrowed, narrow
 from rollout_worker.metrics.sources.prometheus.discovery.series import Inventory, Metric
-from rollout_worker.schedule.promql import Matcher
+from rollout_worker.promql import Matcher
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,10 @@ class Failures:
     def selector(self) -> str:
         return self.metric.selector(*self.matchers)
 
+    def may_have(self, label: str) -> bool:
+        """Return True if the series have this label, or if there are none yet to tell by."""
+        return label in self.metric.values or not self.metric.series
+
 
 @dataclass(frozen=True)
 class RequestCounter:
@@ -34,6 +38,8 @@ class RequestCounter:
     failures: Failures
     #: gRPC answers a failed call with HTTP 200, so a proxy has a second label for it.
     grpc_failures: Failures | None = None
+    #: Whether `requests` counts only those that succeeded, so that the failures are not among them.
+    only_successes: bool = False
 
     @property
     def name(self) -> str:
@@ -44,12 +50,17 @@ class RequestCounter:
         return names.likeness(self.name)
 
     @property
+    def is_a_queue(self) -> bool:
+        """Whether this is a pair such as tasks_succeeded_total and tasks_failed_total."""
+        return self.only_successes and names.names_work(self.name)
+
+    @property
     def has_http_status(self) -> bool:
         return any(re.search(r"5(\.\.|xx)", value.lower()) for _, _, value in self.failures.matchers)
 
     def cohort(self, flag: str) -> CohortLabel | None:
         found = cohort_label(flag, self.requests.metric.values)
-        return found if found and found.label in self.failures.metric.values else None
+        return found if found and self.failures.may_have(found.label) else None
 
 
 def request_counters(inventory: Inventory, metrics: Sequence[Metric], flag: str) -> list[RequestCounter]:
@@ -58,18 +69,24 @@ def request_counters(inventory: Inventory, metrics: Sequence[Metric], flag: str)
     for metric in metrics:
         if (status_labels(metric.values) or _partner(metric, metrics)) and inventory.is_counter(metric):
             requests = narrow(inventory.with_traffic(metric), flag)
-            found += filter(None, [with_status(requests) or with_partner(requests, metrics)])
+            found += filter(None, [with_failures(requests, metrics)])
     return found
 
 
 def most_likely(counters: Sequence[RequestCounter]) -> list[RequestCounter]:
     """Keep the counters that may well be of the requests which the service answers."""
+    queues = [each for each in counters if each.is_a_queue]
+    # Beside a queue, a counter of nothing but health checks is not the service's work.
+    counters = [
+        each for each in counters if not each.only_successes and (each.requests.metric.series or not queues)
+    ]
     with_http = [each for each in counters if each.has_http_status]
     likely = [each for each in counters if each.likeness == Likeness.LIKE]
     if not any(names.names_a_server(each.name) for each in likely):
         likely += [each for each in with_http if each.likeness == Likeness.NEUTRAL]
     likely = (
         likely
+        or queues
         or [each for each in counters if each.likeness == Likeness.NEUTRAL]
         or [each for each in with_http if each.likeness == Likeness.OTHER_WORK]
     )
@@ -98,7 +115,19 @@ def best_kinds(kinds: list[RequestCounter], flag: str) -> list[RequestCounter]:
     return left
 
 
-def with_status(requests: Narrowed) -> RequestCounter | None:
+def with_failures(requests: Narrowed, metrics: Sequence[Metric]) -> RequestCounter | None:
+    """Find a counter's failures: by its status label, or else in a counter that is named like it.
+
+    app_errors_total goes with app_requests_total, and tasks_failed_total with tasks_succeeded_total.
+    """
+    partner, apart = _partner(requests.metric, metrics), names.counts_successes(requests.name)
+    if partner is None:
+        return _with_status(requests)
+    paired = RequestCounter(requests, Failures(narrowed_like(partner, requests)), only_successes=apart)
+    return paired if apart else _with_status(requests) or paired
+
+
+def _with_status(requests: Narrowed) -> RequestCounter | None:
     """Find the failures by the counter's own status label."""
 
     def failures(status: StatusLabel) -> Failures:
@@ -112,24 +141,22 @@ def with_status(requests: Narrowed) -> RequestCounter | None:
     return RequestCounter(requests, failures(main), failures(grpc) if grpc and grpc is not main else None)
 
 
-def with_partner(requests: Narrowed, metrics: Sequence[Metric]) -> RequestCounter | None:
-    """Pair app_requests_total with app_errors_total, for a service that has no status label."""
-    partner = _partner(requests.metric, metrics)
-    return RequestCounter(requests, Failures(narrowed_like(partner, requests))) if partner else None
-
-
 def narrowed_like(failures: Metric, requests: Narrowed) -> Metric:
     """Narrow a counter of failures as its requests were, where it has the labels."""
     added = [each for each in requests.metric.matchers if each not in failures.matchers]
-    shared = [each for each in added if each[0] in failures.values]
+    shared = [each for each in added if Failures(failures).may_have(each[0])]
     return replace(failures, matchers=(*failures.matchers, *shared))
 
 
 def _partner(requests: Metric, metrics: Sequence[Metric]) -> Metric | None:
-    if names.likeness(requests.name) != Likeness.LIKE:
-        return None
     of_failures = (each for each in metrics if names.counts_failures(each.name))
-    partners = [each for each in of_failures if names.subject(each.name) == names.subject(requests.name)]
+    if names.counts_successes(requests.name):
+        ours = names.without_outcome(requests.name)
+        partners = [each for each in of_failures if names.without_outcome(each.name) == ours]
+    elif names.likeness(requests.name) == Likeness.LIKE:
+        partners = [each for each in of_failures if names.subject(each.name) == names.subject(requests.name)]
+    else:
+        return None
     return partners[0] if len(partners) == 1 else None
 
 

@@ -4,12 +4,12 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
+from rollout_worker.guards.kinds import UNITS_PER_SECOND, Unit, unit_in_name
 from rollout_worker.metrics.sources.prometheus.discovery import names
 from rollout_worker.metrics.sources.prometheus.discovery.cohorts import cohort_label
 from rollout_worker.metrics.sources.prometheus.discovery.names import Likeness
 from rollout_worker.metrics.sources.prometheus.discovery.narrowing import Narrowed, narrow
 from rollout_worker.metrics.sources.prometheus.discovery.series import Inventory
-from rollout_worker.schedule.guards import UNITS_PER_SECOND, Unit, unit_in_name
 
 #: Layouts end somewhere between half a second and an hour, so a top bound above this is in a smaller unit.
 _TOP_BOUNDS: tuple[tuple[Unit, float], ...] = (("s", 400), ("ms", 4e6), ("us", 4e8))
@@ -55,7 +55,11 @@ def latency_histograms(inventory: Inventory, requests: Narrowed, flag: str) -> l
 
 def equally_likely(histograms: list[Histogram], requests: Narrowed, flag: str) -> list[Histogram]:
     """Return the best histograms if there are several and nothing in their names prefers one."""
-    best = [each for each in histograms if _fit(each, requests, flag) == _fit(histograms[0], requests, flag)]
+    best = [
+        each
+        for each in histograms
+        if _name_rank(each, requests, flag) == _name_rank(histograms[0], requests, flag)
+    ]
     return best if len(best) > 1 and names.likeness(best[0].name) != Likeness.LIKE else []
 
 
@@ -115,7 +119,7 @@ def _named_for(name: str, requests: Narrowed) -> bool:
     return ours == theirs or (bool(theirs) and theirs < ours and names.likeness(name) == Likeness.LIKE)
 
 
-def _fit(histogram: Histogram, requests: Narrowed, flag: str) -> tuple[object, ...]:
+def _name_rank(histogram: Histogram, requests: Narrowed, flag: str) -> tuple[object, ...]:
     return (
         not cohort_label(flag, histogram.observations.metric.values),
         -names.likeness(histogram.name),
@@ -126,7 +130,7 @@ def _fit(histogram: Histogram, requests: Narrowed, flag: str) -> tuple[object, .
 
 def _rank(histogram: Histogram, requests: Narrowed, flag: str) -> tuple[object, ...]:
     return (
-        *_fit(histogram, requests, flag),
+        *_name_rank(histogram, requests, flag),
         not requests.name.startswith(histogram.name),
         not histogram.observations.has_same_traffic(requests),
         "request" not in names.stems(histogram.name),

@@ -4,9 +4,9 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from rollout_worker.guards.reading import Counts
+from rollout_worker.metrics.discovery import History
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Sample
 from rollout_worker.metrics.sources.prometheus.discovery.counters import Failures
 from rollout_worker.metrics.sources.prometheus.discovery.histograms import Histogram, bound_of
@@ -19,26 +19,16 @@ _FEWEST_WINDOWS = 24
 _WINDOWS_PER_QUERY = 288
 #: A slow server is not asked for older history after this long.
 _DEADLINE_SECONDS = 30
+#: One query over a span of time reads at most about this many samples, if there is one every 15 seconds.
+_MOST_SAMPLES = 10_000_000
 
 #: Turns a selector into its counts: those of a window, or those since the process started.
 _Counting = Callable[[str], str]
 
 
-@dataclass(frozen=True)
-class History:
-    #: Each window's end and counts, oldest first.
-    windows: list[tuple[float, Counts]]
-    #: How far back they reach. 0 if Prometheus is so young that the counters' totals had to stand in.
-    seconds: float
-    #: Why older history was not read, if there is some.
-    cut_short: str | None = None
-
-    @property
-    def requests(self) -> float:
-        return sum(counts.requests for _, counts in self.windows)
-
-
-def error_history(prometheus: Prometheus, requests: Metric, failures: Failures, at: float) -> History:
+def error_history(
+    prometheus: Prometheus, requests: Metric, failures: Failures, at: float, *, only_successes: bool
+) -> History:
     def query(counting: _Counting) -> str:
         parts = {
             "requests": _summed(requests, counting(requests.selector())),
@@ -48,7 +38,8 @@ def error_history(prometheus: Prometheus, requests: Metric, failures: Failures, 
 
     def counts(samples: list[Sample]) -> Counts:
         parts = {sample.labels.get("part"): sample.value for sample in samples}
-        return Counts(max(parts.values(), default=0.0), parts.get("errors", 0.0))
+        attempts = sum(parts.values()) if only_successes else max(parts.values(), default=0.0)
+        return Counts(attempts, parts.get("errors", 0.0))
 
     return _read(prometheus, requests.selector(), query, counts, at)
 
@@ -76,6 +67,17 @@ def latency_history(prometheus: Prometheus, histogram: Histogram, at: float) -> 
     return _read(
         prometheus, metric.selector() if metric.native else histogram.all_requests, query, counts, at
     )
+
+
+def requests_by_label(prometheus: Prometheus, metric: Metric, label: str, at: float) -> dict[str, float]:
+    """Count the requests by one label, over as much of the last week as is cheap. Empty if that fails."""
+    span = min(WEEK_SECONDS, 15 * _MOST_SAMPLES // max(1, len(metric.series)))
+    gains = f"increase({metric.selector()}[{span}s])"
+    try:
+        samples = prometheus.instant(_summed(metric, gains, f" by ({label}) "), at)
+    except QueryFailed:
+        return {}
+    return {sample.labels.get(label, ""): sample.value for sample in _finite(samples)}
 
 
 def _read(
@@ -142,8 +144,8 @@ def _window_seconds(prometheus: Prometheus, selector: str, age: float, at: float
     return math.ceil(max(3 * scrape_seconds, min(_WINDOW_SECONDS, age / _FEWEST_WINDOWS)))
 
 
-def _summed(metric: Metric, counts: str) -> str:
-    return f"sum(histogram_count({counts}))" if metric.native else f"sum({counts})"
+def _summed(metric: Metric, counts: str, by: str = "") -> str:
+    return f"sum{by}(histogram_count({counts}))" if metric.native else f"sum{by}({counts})"
 
 
 def _finite(samples: list[Sample]) -> list[Sample]:

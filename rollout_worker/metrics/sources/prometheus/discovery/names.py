@@ -17,12 +17,16 @@ _OTHER_WORK = _vocabulary(
     "db database sql query querie cache redis repository task job queue celery kafka gc scrape dns log"
 )
 _FAILURE = _vocabulary("error err failed failure exception 5xx")
+#: Not "completed" or "processed", which often take in the failures.
+_SUCCESS = _vocabulary("succeeded success successe successful ok")
+_WORK = _vocabulary("task job queue celery worker message msg event")
 _TIME = _vocabulary("duration latency latencie time timing elapsed runtime second millisecond ms")
 _PART_OF_A_REQUEST = _vocabulary("connect cx header first ttfb wait render db")
 #: Words that do not say whose requests a metric counts.
 _GENERIC = (
     (_REQUEST - {"http", "grpc"})
     | _FAILURE
+    | _SUCCESS
     | _TIME
     | _vocabulary("total count by status code xx view method server received entrypoint router service")
 )
@@ -75,6 +79,27 @@ def subject(name: str) -> set[str]:
 
 def counts_failures(name: str) -> bool:
     return bool(stems(name) & _FAILURE) and not stems(name) & _NOT_SERVED
+
+
+def counts_successes(name: str) -> bool:
+    found = stems(name)
+    return bool(found & _SUCCESS) and not found & (_NOT_SERVED | _FAILURE | _TIME)
+
+
+def without_outcome(name: str) -> set[str]:
+    """Return the words that tasks_succeeded_total and tasks_failed_total share."""
+    return stems(name) - _SUCCESS - _FAILURE - {"total", "count"}
+
+
+def names_work(name: str) -> bool:
+    """Return True for requests, tasks, jobs or messages, and False for reloads, logins and the like."""
+    return bool(stems(name) & (_WORK | _REQUEST))
+
+
+def may_count_requests(name: str) -> bool:
+    """Return True for the names that are still looked at when there are too many for all."""
+    has_outcome = counts_successes(name) or counts_failures(name)
+    return likeness(name) == Likeness.LIKE or (has_outcome and names_work(name))
 
 
 def measures_time(name: str) -> bool:

@@ -10,12 +10,11 @@ from rollout_worker.errors import BadInput
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Sample
 from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
 from rollout_worker.metrics.sources.prometheus.discovery.names import (
-    Likeness,
     counts_failures,
-    likeness,
+    may_count_requests,
     measures_time,
 )
-from rollout_worker.schedule.promql import Matcher, join_matchers, join_selector
+from rollout_worker.promql import Matcher, join_matchers, join_selector
 
 MOST_SERIES = 100_000
 #: With no match, a server that has more names than this is asked only for those that look like requests.
@@ -91,7 +90,7 @@ class Inventory:
         """Fetch everything that could count requests. Recording rules, whose names have colons, are not."""
         names = [name for name in self.sizes if not re.search(":|_(bucket|sum|created|info)$", name)]
         if sum(self.sizes[name] for name in names) > MOST_SERIES:
-            names = [name for name in names if likeness(name) == Likeness.LIKE]
+            names = [name for name in names if may_count_requests(name)]
         if (size := sum(self.sizes[name] for name in names)) > MOST_SERIES:
             raise BadInput(
                 f"{size:,.0f} series are too many to look through: choose one service with --match"
@@ -151,7 +150,7 @@ class Inventory:
         """Return the names to ask about one by one. Google's own metrics have a colon in theirs."""
         names = [name for name in self.prometheus.metric_names(required=True) if ":" not in name]
         if len(names) > _NAMES_PER_QUERY:
-            names = [name for name in names if likeness(name) == Likeness.LIKE or counts_failures(name)]
+            names = [name for name in names if may_count_requests(name) or counts_failures(name)]
         if len(names) > _MOST_NAMES:
             raise BadInput(f"{len(names):,} metrics are too many to ask about: write the schedule by hand")
         return names
@@ -160,9 +159,7 @@ class Inventory:
         names = [] if self.match else self.prometheus.metric_names()
         if len(names) <= _MOST_NAMES:
             return [".+"]
-        return _patterns(
-            [name for name in names if likeness(name) == Likeness.LIKE and "_bucket" not in name]
-        )
+        return _patterns([name for name in names if may_count_requests(name) and "_bucket" not in name])
 
     def _native_names(self) -> set[str]:
         try:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from rollout_worker.metrics.sources.prometheus.discovery.series import Metric, Series
-from rollout_worker.schedule.promql import Matcher, join_matchers
+from rollout_worker.promql import Matcher, join_matchers
 
 _NAME = re.compile(
     "(.*_)?(service|svc|app|application|workload|deployment|statefulset|ingress|backend|upstream|proxy)(_name)?"

@@ -1,10 +1,9 @@
-"""Finds what a schedule needs to know about one service, or says what stands in the way."""
+"""Chooses the counter and the histograms of one service, or says what stands in the way."""
 
-import shlex
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rollout_worker.errors import BadInput
+from rollout_worker.metrics.discovery import Candidate, CannotTell, DiscoveryRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus
 from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import status_labels
 from rollout_worker.metrics.sources.prometheus.discovery import counters, histograms, names
@@ -18,51 +17,12 @@ from rollout_worker.metrics.sources.prometheus.discovery.services import (
     labels_that_differ,
     services_in,
 )
-from rollout_worker.schedule.promql import Matcher, join_matchers
+from rollout_worker.promql import Matcher, join_matchers
 from rollout_worker.spelling import suggest
 
 
 @dataclass(frozen=True)
-class Request:
-    """What the user said. Only the flag and the match are usually given."""
-
-    flag: str
-    match: list[Matcher]
-    #: The names of metrics, where the user has chosen among candidates.
-    requests: str | None = None
-    histogram: str | None = None
-    #: A counter's name, or None for the request counter; and the matchers that select failures in it.
-    errors: tuple[str | None, list[Matcher]] | None = None
-    #: Accept a match that covers several services.
-    together: bool = False
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """An option and a value that would settle a doubt."""
-
-    option: str
-    value: str
-    counter: str | None
-    requests_last_hour: int
-
-    @property
-    def argument(self) -> str:
-        """The option as it can be pasted into a shell, with PromQL's escapes for what cannot be printed."""
-        printable = "".join(each if each.isprintable() else f"\\U{ord(each):08x}" for each in self.value)
-        return f"{self.option} {shlex.quote(printable)}"
-
-
-class CannotTell(BadInput):
-    """The series allow several answers, or none."""
-
-    def __init__(self, message: str, candidates: Sequence[Candidate] = ()) -> None:
-        super().__init__(message)
-        self.candidates = list(candidates)
-
-
-@dataclass(frozen=True)
-class Discovered:
+class Chosen:
     counter: RequestCounter
     #: The best first. The next is of use if the buckets of one are too short for the service.
     histograms: list[Histogram]
@@ -81,13 +41,14 @@ def list_services(prometheus: Prometheus, flag: str, at: float) -> list[Candidat
     likely = [
         each
         for each in found
-        if each.likeness >= (Likeness.OTHER_WORK if each.has_http_status else Likeness.LIKE)
+        if each.is_a_queue
+        or each.likeness >= (Likeness.OTHER_WORK if each.has_http_status else Likeness.LIKE)
     ]
     ranked = sorted(likely, key=lambda each: counters.rank(each, flag))
     return _as_candidates(services_in([each.requests.metric for each in ranked], []))
 
 
-def discover(prometheus: Prometheus, request: Request, at: float) -> Discovered:
+def choose_metrics(prometheus: Prometheus, request: DiscoveryRequest, at: float) -> Chosen:
     """Find the service's counter and histograms. Raise CannotTell rather than guess between two."""
     inventory = Inventory(prometheus, request.match, at)
     if not inventory.sizes:
@@ -108,19 +69,25 @@ def discover(prometheus: Prometheus, request: Request, at: float) -> Discovered:
         )
     counter, passed_over = _only_counter(found, request.flag)
     if request.errors:
-        counter = _with_errors(counter.requests, *request.errors, metrics)
+        counter = _with_errors(counter.requests, *request.errors, metrics, request.match)
     _refuse_a_match_on_status(counter, request.match)
     timers = _histograms(inventory, counter, request)
     without_buckets = None if timers else _timer_without_buckets(inventory, counter)
-    return Discovered(counter, timers, without_buckets, mixed_by, passed_over)
+    return Chosen(counter, timers, without_buckets, mixed_by, passed_over)
 
 
-def _counters(inventory: Inventory, metrics: list[Metric], request: Request) -> list[RequestCounter]:
+def _counters(inventory: Inventory, metrics: list[Metric], request: DiscoveryRequest) -> list[RequestCounter]:
     if request.requests:
         return [_chosen_counter(inventory, metrics, request.requests, request)]
     found = counters.request_counters(inventory, metrics, request.flag)
     if likely := counters.most_likely(found):
         return sorted(likely, key=lambda each: counters.rank(each, request.flag))
+    lone = [each for each in metrics if names.counts_successes(each.name) and names.names_work(each.name)]
+    if lone and not found:
+        raise CannotTell(
+            f"{lone[0].name} counts successes, but no one counter of their failures has series yet. Start it "
+            f"at zero, or name both, as in --requests {lone[0].name} --errors NAME"
+        )
     others = [each.requests.metric for each in found] or [
         inventory.with_traffic(metric)
         for metric in metrics
@@ -137,13 +104,13 @@ def _counters(inventory: Inventory, metrics: list[Metric], request: Request) -> 
 
 
 def _chosen_counter(
-    inventory: Inventory, metrics: list[Metric], name: str, request: Request
+    inventory: Inventory, metrics: list[Metric], name: str, request: DiscoveryRequest
 ) -> RequestCounter:
     metric = _named("--requests", name, metrics)
     requests = narrow(inventory.with_traffic(metric), request.flag)
     if request.errors:
         return RequestCounter(requests, Failures(requests.metric))  # _with_errors fills in the failures
-    counter = counters.with_status(requests) or counters.with_partner(requests, metrics)
+    counter = counters.with_failures(requests, metrics)
     if not counter:
         raise CannotTell(
             f"no label of {name} looks like a status (it has {', '.join(sorted(metric.values))}). "
@@ -185,13 +152,18 @@ def _refuse_a_match_on_status(counter: RequestCounter, match: list[Matcher]) -> 
 
 
 def _with_errors(
-    requests: Narrowed, name: str | None, matchers: list[Matcher], metrics: list[Metric]
+    requests: Narrowed, name: str | None, matchers: list[Matcher], metrics: list[Metric], match: list[Matcher]
 ) -> RequestCounter:
-    metric = counters.narrowed_like(_named("--errors", name, metrics), requests) if name else requests.metric
-    return RequestCounter(requests, Failures(metric, tuple(matchers)))
+    """Pair a counter with the failures that the user named. A queue's may have no series yet."""
+    if not name or name == requests.name:
+        return RequestCounter(requests, Failures(requests.metric, tuple(matchers)))
+    apart = names.counts_successes(requests.name)
+    unseen = [Metric(name, tuple(match), ())] if apart else []
+    metric = counters.narrowed_like(_named("--errors", name, unseen + metrics), requests)
+    return RequestCounter(requests, Failures(metric, tuple(matchers)), only_successes=apart)
 
 
-def _histograms(inventory: Inventory, counter: RequestCounter, request: Request) -> list[Histogram]:
+def _histograms(inventory: Inventory, counter: RequestCounter, request: DiscoveryRequest) -> list[Histogram]:
     if request.histogram:
         name, known = request.histogram.removesuffix("_bucket"), inventory.histogram_names()
         if name not in known:
