@@ -161,6 +161,14 @@ def latest_by_action(connection: Connection, entry: Entry) -> dict[str, int]:
     return dict(connection.execute(query).all())
 
 
+def latest_without_flag(connection: Connection, actions: Sequence[str]) -> str | None:
+    """Return the latest of these actions, among the entries that are about no flag."""
+    found = select(audit.c.action).where(audit.c.flag.is_(None), audit.c.action.in_(actions))
+    # "+ 0" makes both databases use the index on flag, instead of walking the log from its end.
+    action: str | None = connection.scalar(found.order_by((audit.c.id + 0).desc()).limit(1))
+    return action
+
+
 def starters(connection: Connection, flag: str, rollout: int) -> set[str]:
     """Name whoever started a rollout, or gave it a new schedule."""
     mine = (audit.c.flag == flag, audit.c.rollout == rollout, audit.c.action.in_(("started", "rescheduled")))

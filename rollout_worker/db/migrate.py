@@ -7,7 +7,7 @@ from sqlalchemy import Connection, inspect, text
 from rollout_worker.errors import Failure
 
 #: Every migration, oldest first. Listed here so that an up-to-date database costs no import of Alembic.
-REVISIONS = ("0001", "0002", "0003")
+REVISIONS = ("0001", "0002", "0003", "0004")
 SCRIPTS = Path(__file__).with_name("migrations")
 _ADVISORY_LOCK_ID = 0x726F6C6C
 

@@ -1,15 +1,15 @@
 """Rollout rows. Every save is a compare-and-set on the version, so a late or repeated task does nothing."""
 
 import json
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, NamedTuple, get_args
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, Double, Integer, Row, Select, bindparam, func, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, func, insert, select, update
 
-from rollout_worker.db.tables import head, rollouts
+from rollout_worker.db.tables import rollouts
 from rollout_worker.engine.progress import Progress, State
 from rollout_worker.errors import Conflict, NotFound
 from rollout_worker.guards.verdict import Outcome, Verdict
@@ -20,16 +20,17 @@ _PROGRESS = TypeAdapter(Progress)
 _VERDICTS = TypeAdapter(list[Verdict])
 _OF_FLAG = select(rollouts).where(rollouts.c.flag == bindparam("flag"), rollouts.c.latest)
 _IN_STORE = _OF_FLAG.where(rollouts.c.store == bindparam("store"))
-_AT_VERSION = (rollouts.c.id == bindparam("row"), rollouts.c.version == bindparam("seen"))
-WITH_FREEZE = select(rollouts, select(head.c.freeze_reason).scalar_subquery().label("freeze_reason"))
-_CLAIMED = WITH_FREEZE.where(*_AT_VERSION)
-_SAVE = update(rollouts).where(*_AT_VERSION)
-_NOW = bindparam("now", type_=Double)
-IN_IDS = rollouts.c.id.in_(bindparam("ids", expanding=True))
-_LEASE = update(rollouts).where(IN_IDS).values(due_at=rollouts.c.lease + _NOW, scheduled_at=_NOW)
-_SCHEDULES = select(rollouts.c.id, rollouts.c.schedule).where(IN_IDS)
-#: How far two processes' readings of the database's clock may differ.
-_CLOCK_SPREAD_SECONDS = 1.0
+_SAVE = update(rollouts).where(rollouts.c.id == bindparam("row"), rollouts.c.version == bindparam("seen"))
+_IN_IDS = rollouts.c.id.in_(bindparam("ids", expanding=True))
+
+
+class Lane(NamedTuple):
+    """What a rollout's check may have to wait for. Workers limit the threads that each lane can hold."""
+
+    #: Names its store and its sources, and says whether it has query guards.
+    systems: str
+    #: A checksum of those systems and its query guards' queries. Empty if it has none.
+    queries: str
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -54,6 +55,8 @@ class Rollout:
     scheduled_at: float | None = None
     #: How long after being claimed it falls due again, should the task be lost.
     lease: float = 0.0
+    #: Whether its next check goes before others, when workers cannot keep up.
+    urgent: bool = False
     #: The state of the rollout that the schedule's `after` names, if it has one. Loaded only for a check.
     earlier: State | None = None
 
@@ -70,20 +73,13 @@ class Rollout:
         """The group to name to the store. It still finds the percentage after a second one is added."""
         return self.anchor or self.schedule.group
 
-
-class Claim(NamedTuple):
-    """A worker's right to check a rollout, which lapses as soon as the row's version changes."""
-
-    rollout: int
-    version: int
-    due_at: float
-
-
-class Due(NamedTuple):
-    """A claim, and when its rollout was last checked."""
-
-    claim: Claim
-    checked_at: float | None
+    @property
+    def lane(self) -> Lane:
+        systems = " ".join([self.store, *sorted(self.schedule.sources)])
+        queries = [guard.promql for guard in self.schedule.guards if guard.promql]
+        if not queries:
+            return Lane(systems, "")
+        return Lane(f"{systems}, with queries", f"{zlib.crc32(ascii((systems, queries)).encode()):x}")
 
 
 class Outline(NamedTuple):
@@ -110,7 +106,7 @@ def add(connection: Connection, rollout: Rollout) -> Rollout:
         "started_at": rollout.started_at,
     }
     adding = (
-        insert(rollouts).values(**fixed, **changing_columns(rollout), latest=True).returning(rollouts.c.id)
+        insert(rollouts).values(**fixed, **_changing_columns(rollout), latest=True).returning(rollouts.c.id)
     )
     return replace(rollout, id=connection.execute(adding).scalar_one())
 
@@ -118,7 +114,7 @@ def add(connection: Connection, rollout: Rollout) -> Rollout:
 def save(connection: Connection, rollout: Rollout, *, with_schedule: bool = False) -> Rollout | None:
     """Save the row. Return None, with nothing written, if someone else has saved it since it was read."""
     saved = replace(rollout, version=rollout.version + 1)
-    values = {**changing_columns(saved), "row": rollout.id, "seen": rollout.version}
+    values = {**_changing_columns(saved), "row": rollout.id, "seen": rollout.version}
     if with_schedule:
         values["schedule"] = rollout.schedule.saved()
     return saved if connection.execute(_SAVE, values).rowcount else None
@@ -179,51 +175,6 @@ def groups_ramped(connection: Connection, flag: str, store: str) -> set[str | No
     return {schedule.group for schedule in map(from_saved, saved) if schedule.store == store}
 
 
-def claimed(connection: Connection, claim: Claim) -> tuple[Rollout, str | None] | None:
-    """Return the rollout and the reason of any freeze, or None if it has moved on since the claim."""
-    row = connection.execute(_CLAIMED, {"row": claim.rollout, "seen": claim.version}).first()
-    return (for_check(connection, row), row.freeze_reason) if row else None
-
-
-def claim_due(connection: Connection, now: float, most: int, most_new: int, rolling_back: bool) -> list[Due]:
-    """Put off the rows that are due by their leases, and return them, the longest overdue first.
-
-    `most_new` limits those that have never been checked, and `most` the others.
-    """
-    found = []
-    for new, limit in ((False, most), (True, most_new)):
-        rows = connection.execute(_to_claim(rolling_back, new), {"now": now, "most": limit}).all()
-        for row_id, version, due_at, checked_at in rows:
-            found.append(Due(Claim(row_id, version, min(due_at, now)), checked_at))
-    if found:
-        connection.execute(_LEASE, {"now": now, "ids": [each.claim.rollout for each in found]})
-    return found
-
-
-def saved_schedules(connection: Connection, ids: Sequence[int]) -> dict[int, str]:
-    """Return each of these rollouts' schedule as JSON, by id."""
-    return {row.id: row.schedule for row in connection.execute(_SCHEDULES, {"ids": ids})}
-
-
-def any_due(connection: Connection, now: float, rolling_back: bool) -> bool:
-    return connection.execute(_due(rolling_back), {"now": now, "most": 1}).first() is not None
-
-
-@cache
-def _due(rolling_back: bool) -> Select[int, int, float]:
-    is_due = (rollouts.c.due_at <= _NOW) | (rollouts.c.scheduled_at > _NOW + _CLOCK_SPREAD_SECONDS)
-    due = select(rollouts.c.id, rollouts.c.version, rollouts.c.due_at).where(is_due)
-    retreating = rollouts.c.state == State.ROLLING_BACK.value
-    return due.where(retreating if rolling_back else ~retreating).limit(bindparam("most", type_=Integer))
-
-
-@cache
-def _to_claim(rolling_back: bool, new: bool) -> Select[*tuple[Any, ...]]:
-    is_new = rollouts.c.checked_at.is_(None)
-    due = _due(rolling_back).add_columns(rollouts.c.checked_at)
-    return due.where(is_new if new else ~is_new).order_by(rollouts.c.due_at).with_for_update(skip_locked=True)
-
-
 def overview(connection: Connection) -> list[Outline]:
     """Return an outline of each flag's latest rollout in each store, newest first."""
     query = select(*(rollouts.c[name] for name in Outline._fields)).where(rollouts.c.latest)
@@ -252,7 +203,7 @@ def several(connection: Connection, ids: Sequence[int]) -> list[Rollout]:
     """Return the rollouts with these ids, in their order."""
     found: dict[int, Rollout] = {}
     for first in range(0, len(ids), 1000):  # a statement's parameters are limited
-        rows = connection.execute(select(rollouts).where(IN_IDS), {"ids": ids[first : first + 1000]})
+        rows = connection.execute(select(rollouts).where(_IN_IDS), {"ids": ids[first : first + 1000]})
         found |= {row.id: from_row(row) for row in rows}
     return [found[each] for each in ids]
 
@@ -263,8 +214,9 @@ def count_by_state(connection: Connection) -> dict[State, int]:
     return dict.fromkeys(State, 0) | {State(state): count for state, count in rows}
 
 
-def changing_columns(rollout: Rollout) -> dict[str, Any]:
+def _changing_columns(rollout: Rollout) -> dict[str, Any]:
     """Return the values of the columns that a save writes."""
+    lane = rollout.lane
     return {
         "version": rollout.version,
         "state": rollout.progress.state.value,
@@ -280,6 +232,9 @@ def changing_columns(rollout: Rollout) -> dict[str, Any]:
         "due_at": rollout.due_at,
         "scheduled_at": rollout.scheduled_at,
         "lease": rollout.lease,
+        "urgent": rollout.urgent,
+        "lane_systems": lane.systems,
+        "lane_queries": lane.queries,
     }
 
 
@@ -299,4 +254,5 @@ def from_row(row: Row[Any]) -> Rollout:
         due_at=row.due_at,
         scheduled_at=row.scheduled_at,
         lease=row.lease,
+        urgent=row.urgent,
     )

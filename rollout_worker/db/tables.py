@@ -1,10 +1,11 @@
 """The tables as they are after the last migration. Times are Unix seconds unless named otherwise."""
 
-from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text, text
+from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text, false, text
 
 metadata = MetaData()
 _ID = BigInteger().with_variant(Integer, "sqlite")
 _LIVE = text("state NOT IN ('rolled_back', 'completed', 'abandoned')")
+_URGENT, _NEW = text("urgent"), text("checked_at IS NULL")
 
 #: One row. Every audited change locks it first, which puts all changes in one order.
 head = Table(
@@ -42,12 +43,17 @@ rollouts = Table(
     Column("lease", Double, nullable=False),
     Column("scheduled_at", Double),
     Column("store", Text, nullable=False, server_default="builtin"),
+    Column("urgent", Boolean, nullable=False, server_default=false()),
+    Column("lane_systems", Text, nullable=False, server_default=""),
+    Column("lane_queries", Text, nullable=False, server_default=""),
     Index("one_live_rollout", "flag", "store", unique=True, sqlite_where=_LIVE, postgresql_where=_LIVE),
     Index("rollouts_by_flag", "flag", "id"),
     Index("rollouts_by_due", "due_at"),
     Index("rollouts_by_scheduled", "scheduled_at"),
     Index("rollouts_by_state", "state"),
     Index("rollouts_by_store", "store"),
+    Index("urgent_rollouts", "due_at", sqlite_where=_URGENT, postgresql_where=_URGENT),
+    Index("new_rollouts", "due_at", sqlite_where=_NEW, postgresql_where=_NEW),
 )
 
 flags = Table(

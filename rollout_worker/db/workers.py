@@ -44,7 +44,3 @@ def liveness(connection: Connection, now: float, prefix: str = "") -> Liveness:
 
 def prune(connection: Connection, before: float) -> None:
     connection.execute(delete(workers).where(workers.c.seen_at < before))
-
-
-Pulse = Liveness
-pulse = liveness

@@ -25,6 +25,7 @@ _SEVERITY: dict[Kind, str] = {
     "not_recovered": "error",
     "forgotten": "warning",
     "outside_edit": "warning",
+    "checks_late": "warning",
 }
 _ENTRY_DETAILS = ("at", "flag", "store", "action", "actor", "from_percent", "to_percent", "reason")
 _KEY_LENGTH = 32
@@ -88,7 +89,7 @@ def _alert(action: str, kind: Kind, message: Message, payload: dict[str, object]
         "payload": {
             **payload,
             "severity": _SEVERITY[kind],
-            "component": _safe_text(message.flag, 255),
+            "component": _safe_text(message.flag or "workers", 255),
             "class": kind,
         },
     }

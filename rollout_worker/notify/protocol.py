@@ -26,6 +26,8 @@ Kind = Literal[
     "recovery_unknown",
     "abandoned",
     "warning",
+    "checks_late",
+    "checks_on_time",
 ]
 
 
@@ -34,8 +36,9 @@ class Message:
     #: The same on every attempt to send this message.
     id: str
     kind: Kind
+    #: Empty, as is `rollout`, in a message about the workers.
     flag: str
-    #: None only in a message that an earlier release queued.
+    #: None in a message about the workers, and in one that an earlier release queued.
     store: str | None = None
     #: Names this attempt at ramping the flag.
     rollout: str

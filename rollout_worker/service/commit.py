@@ -11,8 +11,9 @@ from rollout_worker.db import audit, outbox, rollouts
 from rollout_worker.db.database import Change
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine.next_check import next_check
-from rollout_worker.engine.progress import Decision, Event, State
+from rollout_worker.engine.progress import Decision, Event, Progress, State
 from rollout_worker.engine.recovery import is_watching
+from rollout_worker.guards.verdict import Verdict
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.storable import evidence_of, storable_characters
 from rollout_worker.service.views.messages import notification_for
@@ -63,7 +64,17 @@ def after_decision(
         due_at=due_at,
         scheduled_at=None if due_at is None else now,
         lease=lease,
+        urgent=late_write_possible or (progress.state.guarded and _is_urgent(progress, rollout.verdicts)),
     )
+
+
+def _is_urgent(progress: Progress, verdicts: Sequence[Verdict]) -> bool:
+    """Return True if a rollback may be near, or if a late check has read only part of its backlog.
+
+    Left to wait its turn, the second kind would gain a new backlog each time, and never reach a verdict.
+    """
+    may_breach = any(verdict.mounting or verdict.breach_at is not None for verdict in verdicts)
+    return may_breach or any(each.catching_up for each in progress.last_read.values())
 
 
 def record(

@@ -20,6 +20,9 @@ from rollout_worker.worker.rollback_retries import retry_rollbacks
 from rollout_worker.worker.tasks import Tasks, logged
 
 _PRUNE_EVERY_SECONDS = 60.0
+#: For ticks, notifiers, and the one thread that checks of any store and sources can always have.
+#: A thread is started only when all the others are busy.
+_SPARE_THREADS = 64
 
 
 @contextlib.contextmanager
@@ -34,7 +37,7 @@ def working(runtime: Runtime) -> Iterator[Callable[[], None]]:
         worker = app.WorkController(
             hostname=f"rollout@{name}",
             pool="threads",
-            concurrency=runtime.settings.concurrency,
+            concurrency=runtime.settings.concurrency + _SPARE_THREADS,
             without_mingle=True,
             without_gossip=True,
             without_heartbeat=True,
@@ -97,7 +100,7 @@ def _keep_publishing(runtime: Runtime, stop: threading.Event) -> None:
 
 
 def _keep_pruning(runtime: Runtime, stop: threading.Event) -> None:
-    """Prune just after the start, and then once in each minute of the clock, as thinning's turns go."""
+    """Prune at startup, then in the middle of each minute: thinning picks its rollouts by the minute."""
     wait = 1.0
     while not stop.wait(wait):
         with logged("dropping old measurements"):

@@ -4,8 +4,7 @@ import threading
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
-from rollout_worker.db.rollouts import Claim
-from rollout_worker.service.background import due
+from rollout_worker.db.claims import Claim, claim_rollbacks
 from rollout_worker.service.checks.check import check
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.worker.tasks import logged
@@ -15,7 +14,7 @@ _THREADS_A_STORE = 4
 
 def retry_rollbacks(runtime: Runtime, stop: threading.Event) -> None:
     """Retry due rollbacks until stopped. Each store has its own threads, so a hang holds up no other."""
-    lanes: dict[str, ThreadPoolExecutor] = defaultdict(lambda: ThreadPoolExecutor(_THREADS_A_STORE))
+    pools: dict[str, ThreadPoolExecutor] = defaultdict(lambda: ThreadPoolExecutor(_THREADS_A_STORE))
     under_way: set[int] = set()
 
     def retry(claim: Claim) -> None:
@@ -25,9 +24,9 @@ def retry_rollbacks(runtime: Runtime, stop: threading.Event) -> None:
 
     while not stop.wait(0.5):
         with logged("looking for rollbacks to retry"):
-            for store, claim in due.claim_rollbacks(runtime):
+            for claim in claim_rollbacks(runtime.database):
                 if claim.rollout not in under_way:
                     under_way.add(claim.rollout)
-                    lanes[store].submit(retry, claim)
-    for lane in lanes.values():
-        lane.shutdown(cancel_futures=True)
+                    pools[claim.store].submit(retry, claim)
+    for pool in pools.values():
+        pool.shutdown(cancel_futures=True)

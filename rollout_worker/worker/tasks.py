@@ -9,25 +9,28 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from celery import beat
 from kombu.exceptions import OperationalError
 from redis import RedisError
 
-from rollout_worker.db.rollouts import Claim
+from rollout_worker.db import claims
 from rollout_worker.errors import Failure
-from rollout_worker.service.background import deliver, due, housekeeping
+from rollout_worker.service.background import deliver, housekeeping
+from rollout_worker.service.background.lateness import LatenessWatch
 from rollout_worker.service.checks.check import check
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.worker.celery_app import make_app
-from rollout_worker.worker.first_checks import FirstChecks
-from rollout_worker.worker.lanes import Lanes
+from rollout_worker.worker.check_queue import CheckQueue
 
 log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.25
 _TICK_EXPIRES_SECONDS = 2.0
 _REPORT_EVERY_SECONDS = 2.0
+#: A tick sends a task for each so many due checks. A task goes on until none is due.
+_CHECKS_FOR_A_TASK = 3
 #: At Python's default, looking for cycles among a check's short-lived objects takes a quarter of the CPU.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -49,8 +52,9 @@ class Tasks:
         self._runtime, self._name = runtime, name
         self._lock = threading.Lock()
         self._reported, self._lateness = -_REPORT_EVERY_SECONDS, 0.0
-        self._lanes = Lanes(runtime.settings.concurrency // 2)
-        self._first_checks = FirstChecks()
+        self._queue = CheckQueue(runtime.settings.concurrency, partial(claims.claim_checks, runtime.database))
+        self._watch = LatenessWatch(runtime.database)
+        self._delivering: dict[str, threading.Lock] = {}
         self.app = make_app(broker_url)
         self._check = self._register("check", self.check)
         self._deliver = self._register("deliver", self.deliver)
@@ -77,40 +81,42 @@ class Tasks:
         if self._runtime.database.now() > expires_at:
             return
         self._report()
-        for lane, claim, is_first_check in due.claim_checks(self._runtime, self._first_checks.room()):
-            self._check(*claim, lane, is_first_check)
         for notifier in deliver.due_notifiers(self._runtime):
             self._deliver(notifier)
+        most = _CHECKS_FOR_A_TASK * self._runtime.settings.concurrency // 2
+        due = self._queue.ready() + claims.count_due(self._runtime.database, self._queue.full_lanes(), most)
+        if due:
+            for _ in range((min(due, most) - 1) // _CHECKS_FOR_A_TASK):
+                self._check()
+            self.check()  # the others may all go to other workers, and this one may hold claims
 
-    def check(
-        self, rollout: int, version: int, due_at: float, lane: str = "", is_first: bool = False
-    ) -> None:
-        def run() -> None:
-            with logged("check"):
-                began, claim = self._runtime.database.now(), Claim(rollout, version, due_at)
-                check(self._runtime, claim)
-                if is_first:  # it waited its turn, which is not a worker falling behind
-                    self._first_checks.end(rollout)
-                    log.debug("checked rollout %s for the first time, after %.1fs", rollout, began - due_at)
-                else:
-                    self._lateness = max(self._lateness, began - due_at)
-                    log.debug("checked rollout %s", rollout, extra={"lateness": began - due_at})
-                self._report()
-
-        if is_first:
-            self._first_checks.begin(rollout)
-        self._lanes.run(lane, rollout, run)
+    def check(self, *_: object) -> None:
+        """Check whatever is due. A task that an earlier release queued names a rollout, which is ignored."""
+        self._queue.work(self._check_one)
 
     def deliver(self, notifier: str) -> None:
-        def run() -> None:
-            with logged("deliver"):
+        """Send a notifier's messages, unless a thread is at it already: one that hangs holds only that."""
+        lock = self._delivering.setdefault(notifier, threading.Lock())
+        if lock.acquire(blocking=False):
+            try:
                 deliver.deliver(self._runtime, notifier)
-
-        self._lanes.run(f"notifier {notifier}", notifier, run)
+            finally:
+                lock.release()
 
     def stop(self) -> None:
         """Drop the work that has not begun. It falls due again."""
-        self._lanes.drop_waiting()
+        self._queue.stop()
+
+    def _check_one(self, claim: claims.Claim) -> None:
+        with logged("check"):
+            waited = self._runtime.database.now() - claim.due_at
+            check(self._runtime, claim)
+            if claim.is_first_check:  # it waited its turn, which is not a worker falling behind
+                log.debug("checked rollout %s for the first time, after %.1fs", claim.rollout, waited)
+            else:
+                self._lateness = max(self._lateness, waited)
+                log.debug("checked rollout %s", claim.rollout, extra={"lateness": waited})
+            self._report()
 
     def _register(self, name: str, work: Callable[..., None]) -> Callable[..., object]:
         def run(*arguments: object) -> None:
@@ -126,4 +132,4 @@ class Tasks:
             if time.monotonic() - self._reported < _REPORT_EVERY_SECONDS:
                 return
             self._reported, lateness, self._lateness = time.monotonic(), self._lateness, 0.0
-        housekeeping.report_alive(self._runtime, self._name, lateness)
+        housekeeping.report_alive(self._runtime, self._name, max(lateness, self._watch.look()))

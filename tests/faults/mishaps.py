@@ -4,9 +4,7 @@ import signal
 import time
 
 from kombu.exceptions import OperationalError
-from sqlalchemy import select
 
-from rollout_worker.db.tables import rollouts
 from rollout_worker.worker.celery_app import make_app
 from tests.faults.trapped_worker import POINTS
 from tests.support import failover
@@ -141,18 +139,11 @@ def refuse_rollbacks_for_good(run):
 
 
 def deliver_tasks_twice_and_out_of_order(run):
-    mine = select(rollouts.c.id, rollouts.c.version).where(rollouts.c.flag.in_(run.flags.values()))
+    """Among them are checks as the earlier releases queued them."""
+    tasks = [("rollout.check", ()), ("rollout.check", (1, 0, 0)), ("rollout.tick", (time.time() + 60,))] * 8
     with make_app(run.rig.redis.url) as app:
         for _ in range(6):
-            with run.rig.runtime.database.read() as connection:
-                tasks = [
-                    ("rollout.check", (row, version - age, 0))
-                    for row, version in connection.execute(mine)
-                    for age in (0, 0, 1, 3)
-                ]
-            for name, arguments in run.random.sample(
-                [*tasks, *[("rollout.tick", (time.time() + 60,))] * 3], len(tasks)
-            ):
+            for name, arguments in run.random.sample(tasks, len(tasks)):
                 _send(app, name, arguments)
             run.wait(0.1, 0.6)
 

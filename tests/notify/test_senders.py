@@ -287,6 +287,7 @@ def test_by_default_pagerduty_wants_only_what_needs_a_person_now():
     kinds = {kind: open_notifier("x", settings(kind)).kinds for kind in TYPES}
     assert kinds["slack"] == kinds["webhook"] == set(get_args(Kind))
     assert kinds["pagerduty"] == {
+        "checks_late",
         "rolled_back",
         "rollback_unconfirmed",
         "stalled",

@@ -1,6 +1,13 @@
-from rollout_worker.service.background import due
+from rollout_worker.db import claims
 
 
 def claim_due(runtime, *, rolling_back=False):
-    """Claim the checks that are due, or else the rollbacks."""
-    return [each.claim for each in due.claim(runtime, rolling_back=rolling_back)]
+    """Claim all the checks that are due, or else the rollbacks."""
+    if rolling_back:
+        return claims.claim_rollbacks(runtime.database)
+    found = {}
+    while True:
+        claimed = claims.claim_checks(runtime.database, claims.FullLanes())
+        if not (new := {each.rollout: each for each in claimed if each.rollout not in found}):
+            return list(found.values())
+        found |= new

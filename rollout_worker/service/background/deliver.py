@@ -84,15 +84,15 @@ def _recipients(runtime: Runtime, stored: dict[str, Any]) -> list[str]:
 def _message(runtime: Runtime, stored: dict[str, Any]) -> Message:
     """Read a stored message. One that an earlier release queued has only a title and an entry."""
     entry, site = stored["entry"], runtime.settings.public_url
-    page = f"rollouts/{quote(entry['flag'], safe='')}"
+    page = f"rollouts/{quote(entry['flag'], safe='')}" if entry["flag"] else ""
     if stored.get("several_stores"):
         page += f"?store={quote(entry['store'], safe='')}"
     return Message(
         id=entry["hash"][:32],
         kind=stored.get("kind", entry["action"]),
-        flag=entry["flag"],
+        flag=entry["flag"] or "",
         store=entry.get("store"),
-        rollout=str(entry["rollout"]),
+        rollout=str(entry["rollout"]) if entry["flag"] else "",
         title=stored["title"],
         entry=entry,
         link=site and f"{site.rstrip('/')}/{page}",

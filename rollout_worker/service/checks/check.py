@@ -3,9 +3,10 @@
 import logging
 from dataclasses import replace
 
-from rollout_worker.db import measurements, rollouts, stores
+from rollout_worker.db import claims, measurements, rollouts, stores
+from rollout_worker.db.claims import Claim
 from rollout_worker.db.database import Database, DatabaseUnavailable
-from rollout_worker.db.rollouts import Claim, Rollout
+from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine import transitions
 from rollout_worker.engine.clock import after_clock_jump
 from rollout_worker.engine.decide import must_roll_back
@@ -23,14 +24,14 @@ log = logging.getLogger(__name__)
 
 #: A clock that was set by less than this spoils neither a check nor the watch after a rollback.
 _HARMLESS_JUMP_SECONDS = 5.0
-#: A check that took longer than this, as in a worker that was frozen, takes no step.
+#: A check that took longer than this, as in a worker that was frozen, neither takes a step nor sends one.
 _OUTDATED_SECONDS = 180.0
 
 
 def check(runtime: Runtime, claim: Claim) -> None:
     """Do whatever a claimed rollout is due for. Do nothing if it has changed since it was claimed."""
     with runtime.database.read() as connection:
-        claimed = rollouts.claimed(connection, claim)
+        claimed = claims.claimed(connection, claim)
     if claimed is None:
         return
     rollout, freeze = claimed
@@ -67,7 +68,7 @@ def _check_guards(runtime: Runtime, rollout: Rollout, freeze: str | None, now: f
 
     if saved.progress.state == State.ROLLING_BACK:
         store_sync.send_rollback(runtime, saved)
-    elif outcome.has_step_to_send:
+    elif outcome.has_step_to_send and runtime.database.now() - now <= _OUTDATED_SECONDS:
         store_sync.send_step(runtime, saved)
 
 
@@ -83,11 +84,12 @@ def commit(runtime: Runtime, outcome: Outcome, began: float) -> Rollout | None:
     with database.change() as change:
         if clock_jumped(database, began) and not decision.progress.state.retreating:
             return None
-        outdated = change.now - began > _OUTDATED_SECONDS
         advancing = any(event.action == "advanced" for event in decision.events)
-        if advancing and (outdated or change.freeze is not None):
+        if advancing and change.freeze is not None:
             return None
         going_on = advancing or decision.progress.state == State.COMPLETED
+        if going_on and change.now - began > _OUTDATED_SECONDS:
+            return None
         if going_on and rollouts.state_of_earlier(change.connection, rollout.schedule) != rollout.earlier:
             return None
         if saved := record(change, rollout, decision):
