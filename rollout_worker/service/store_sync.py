@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 
 #: BadInput is a store that this process's settings lack or get wrong.
 STORE_ERRORS = (StoreError, BadInput)
-STORE_TROUBLE = STORE_ERRORS
 #: A rollback that has failed for this long, in a store that can be read, is taken to be refused for good.
 _SWITCH_OFF_AFTER_SECONDS = 60.0
 _NEVER_RAISED = (State.ROLLING_BACK, State.ROLLED_BACK, State.ABANDONED)

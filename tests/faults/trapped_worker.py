@@ -24,7 +24,10 @@ from rollout_worker.stores.systems.shipeasy import Shipeasy
 
 #: What a worker imports only once it runs.
 _IMPORTED_LATE = (
-    *(f"rollout_worker.{name}" for name in ("cli.app", "cli.processes", "db.postgres", "worker.node")),
+    *(
+        f"rollout_worker.{name}"
+        for name in ("cli.app", "cli.commands.processes", "db.postgres", "worker.node")
+    ),
     *(f"celery.{name}" for name in ("app.amqp", "app.control", "app.log", "apps.worker", "backends.base")),
     *(f"celery.{name}" for name in ("concurrency.thread", "worker.components", "worker.consumer")),
     *("celery.worker.autoscale", "celery.worker.strategy", "sqlalchemy.dialects.postgresql"),

@@ -32,10 +32,6 @@ class GuardResults:
 
 def read_guards(runtime: Runtime, schedule: Schedule, progress: Progress, now: float) -> GuardResults:
     """Read and judge every guard. One that raises gets the verdict `error`, and the others go on guarding."""
-    # If nothing is read now, the blind time of the last readings must not count again.
-    earlier = {each.name: progress.last_read.get(each.name) for each in schedule.guards}
-    counted = {name: replace(each, blind_seconds=0.0) for name, each in earlier.items() if each}
-    progress = replace(progress, last_read=progress.last_read | counted)
     wrong_clocks = [runtime.source_clock(name).problem(now) for name in schedule.sources]
     if any(wrong_clocks) and len(wrong_clocks) > 1:
         return _read_one_by_one(runtime, schedule, progress, now)

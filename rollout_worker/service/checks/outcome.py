@@ -45,7 +45,7 @@ def decide_check(
         now,
         freeze=freeze,
         after=after,
-        store_trouble=_store_problem(flag),
+        store_error=_store_error(flag),
         fault=str(flag) if isinstance(flag, StoreFault) else found.fault,
     )
     if not isinstance(flag, FlagState) or flag.problems:
@@ -58,7 +58,7 @@ def decide_check(
     return Outcome(rollout, decision, found.measured, has_step_to_send=send)
 
 
-def _store_problem(flag: StoreAnswer) -> str | None:
+def _store_error(flag: StoreAnswer) -> str | None:
     if isinstance(flag, FlagState):
         return "; ".join(flag.problems) or None
     return None if flag is None else str(flag)

@@ -38,10 +38,6 @@ class ControlResult:
     #: The error, if the store has not confirmed a rollback.
     error: Exception | None = None
 
-    @property
-    def trouble(self) -> Exception | None:
-        return self.error
-
 
 def pause(
     runtime: Runtime, flag: str, actor: str, reason: str = "", store: str | None = None
@@ -114,7 +110,7 @@ def decide_rollback(rollout: Rollout, now: float, actor: str, reason: str) -> De
     if rollout.progress.state.retreating:
         return None
     why = storable(reason) or _NO_REASON
-    return transitions.roll_back(rollout.schedule, rollout.progress, now, storable(actor), why)
+    return transitions.begin_rollback(rollout.schedule, rollout.progress, now, storable(actor), why)
 
 
 def roll_back_each(
@@ -261,7 +257,7 @@ def _roll_back_again(runtime: Runtime, done: Rollout, actor: str, reason: str) -
         if rollout.progress.state != State.ROLLED_BACK:
             return decide_rollback(rollout, change.now, actor, reason)
         why = storable(reason) or _NO_REASON
-        return transitions.roll_back_again(
+        return transitions.begin_rollback_again(
             rollout.schedule, rollout.progress, found, change.now, storable(actor), why
         )
 

@@ -295,7 +295,7 @@ def _add(
 def _swap(change: Change, live: Rollout, schedule: Schedule, actor: str) -> Rollout:
     if live.schedule.group != schedule.group:
         raise Conflict(f"a live rollout cannot change its group: roll {schedule.flag} back first")
-    reason = f"a new schedule, with fresh evidence and hold: {_steps(schedule, Decimal(0))}"
+    reason = f"a new schedule, with a fresh hold: {_steps(schedule, Decimal(0))}"
     same_guards = [
         guard.name
         for guard in schedule.guards
