@@ -101,6 +101,12 @@ def guard_figures(guard: dict[str, Any]) -> str:
     )
 
 
+def say_bound(guard: dict[str, Any]) -> str | None:
+    """Say in a sentence what a guard has ruled out in its step. An older server sends no bound."""
+    bound = guard.get("bound")
+    return f"{bound['summary'][:1].upper()}{bound['summary'][1:]}." if bound else None
+
+
 def quotes_guards(entry: dict[str, Any]) -> bool:
     """Return whether an audit entry's reason is a list of counts, which a short view leaves out."""
     return entry["actor"] == "worker" and entry["action"] in _QUOTING_GUARDS

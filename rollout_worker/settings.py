@@ -27,10 +27,10 @@ from pydantic_settings import (
 )
 
 from rollout_worker.errors import BadInput
+from rollout_worker.files.fields import Duration
 from rollout_worker.files.text import read_text
 from rollout_worker.home import default_home, settings_file
 from rollout_worker.origins import parse_origins
-from rollout_worker.schedule.fields import Duration
 from rollout_worker.sdk import urls
 from rollout_worker.sdk.snapshot import SourceError
 from rollout_worker.spelling import suggest

@@ -130,6 +130,8 @@ def say_value(value: float | None, unit: str) -> str:
     if value is None:
         return "-"
     if unit == "ratio":
+        if 0.99 < value < 1:  # the digits that tell two such rates apart
+            return f"{100 - float(f'{100 - value * 100:.2g}'):.8g}%"
         return f"{value * 100:.3g}%" if value < 9.995 else f"{value * 100:,.0f}%"
     if unit == "seconds":
         if value < 0.9995:

@@ -1,7 +1,6 @@
 """Puts what the statistics found into a verdict, in the same words for every guard that counts."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from rollout_worker.guards.kinds import CountingGuard
 from rollout_worker.guards.reading import Exposure, Reading
@@ -16,8 +15,8 @@ from rollout_worker.units import say_value
 class Figures:
     """What a kind of guard measured, in its own unit and words."""
 
-    #: The name of bad requests in a verdict's counts.
-    bad_name: Literal["errors", "slow"]
+    #: The name in a verdict's counts of what is counted besides the requests.
+    bad_name: str
     value: float | None
     control: float | None
     #: The start of a sentence: the step's counts, or for a breach "errors reached 16%".
@@ -91,7 +90,7 @@ def _describe_breach(
     limit = f"the limit is {figures.said_limit}"
     if conclusion.against == "history":
         share = say_value(counts["exposed_rate"], "ratio")
-        what = guard.say_harm(2)
+        what = "failed" if figures.bad_name == "errors" else "were too slow"
         return f"about {share} of exposed requests {what}, going by the service's rise at this step; {limit}"
     if not (exposure.begun and exposure.cohorts):
         return f"{figures.said} in the whole service; {limit}"

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from rollout_worker.guards.kinds import CountingGuard, Guard
-from rollout_worker.guards.reading import Counts, Exposure, Reading
+from rollout_worker.guards.kinds import Guard
+from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.verdict import Verdict
 
 #: Evidence is stored between checks, so a release that changes its shape raises this and converts the old.
@@ -22,14 +22,6 @@ def judge(
     updated, verdict = guard.judge(_in_present_shape(guard, evidence), reading, exposure)
     updated["version"] = VERSION
     return updated, verdict
-
-
-def count_bad(guard: CountingGuard, counts: Counts) -> float:  # CHANGEOVER
-    return guard.count_bad(counts)
-
-
-def value_of(guard: CountingGuard, counts: Counts) -> float | None:  # CHANGEOVER
-    return guard.value_of(counts)
 
 
 def with_baseline(evidence: dict[str, Any], baseline: dict[str, Any] | None) -> dict[str, Any]:

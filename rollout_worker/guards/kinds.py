@@ -7,7 +7,7 @@ know only those three. Everything else asks the guard, through the methods here.
 import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, field_validator
 
@@ -111,9 +111,9 @@ class BaseGuard(Section):
         """What it measures, to begin a sentence."""
         return self.name
 
-    def say_harm(self, requests: int) -> str:
-        """Say what befell this many requests, to follow "About 40 requests"."""
-        return "failed"
+    def say_harm(self, about: int) -> str:
+        """Say in a sentence that a breach has hurt about this many requests."""
+        return f"About {about:,} request{'s' if about > 1 else ''} failed."
 
     @property
     def promql(self) -> str:
@@ -236,12 +236,6 @@ class ReadsCounters(_CountsRequests):
     """A guard that is given the gains of two counters, by cohort and slice."""
 
     value_unit = "ratio"
-
-    if TYPE_CHECKING:  # CHANGEOVER
-        requests: str
-        errors: str
-        max: float
-        max_increase: float | None
 
     @property
     @abstractmethod

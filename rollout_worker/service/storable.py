@@ -42,6 +42,12 @@ def evidence_of(verdicts: Sequence[Verdict]) -> list[dict[str, Any]]:
             "from": say_time(verdict.start, "milliseconds"),
             "to": say_time(verdict.end, "milliseconds"),
             "query": verdict.query,
+            "bound": verdict.bound
+            and {
+                "summary": verdict.bound.said,
+                "limit_ruled_out": verdict.bound.limit_ruled_out,
+                "doubling_ruled_out": verdict.bound.doubling_ruled_out,
+            },
         }
         for verdict in verdicts
     ]

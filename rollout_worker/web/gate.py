@@ -46,7 +46,7 @@ class Gate:
         if refusal := self._unknown_host(headers) or self._other_site(scope["method"], headers):
             await JSONResponse({"detail": refusal}, 403)(scope, receive, send_safely)
             return
-        if scope["path"] == "/api/v1/alertmanager":  # it reads a batch of any size, piece by piece
+        if scope["path"] == "/api/v1/alertmanager":  # it reads a large batch piece by piece
             await self._app(scope, receive, send_safely)
             return
         body, more = bytearray(), True

@@ -47,9 +47,10 @@ def schedule_as_yaml(schedule: Schedule) -> str:
 
 
 def _short_step(step: Step) -> dict[str, Any]:
-    hold = say_duration(step.hold)
-    is_exact = parse_duration(hold) == step.hold
-    short = {"percent": f"{plain(step.percent)}%", "hold": hold if is_exact else f"{step.hold}s"}
+    short: dict[str, Any] = {"percent": f"{plain(step.percent)}%"}
+    for key, seconds in step.model_dump(include={"hold", "min_hold"}, exclude_none=True).items():
+        said = say_duration(parse_duration(seconds))
+        short[key] = said if parse_duration(said) == parse_duration(seconds) else seconds
     return {**short, "approval": True} if step.approval else short
 
 

@@ -34,6 +34,7 @@ _TEMPLATES = Environment(
 _TEMPLATES.filters |= {
     "age": phrases.say_age,
     "duration": say_duration,
+    "bound": phrases.say_bound,
     "figures": phrases.guard_figures,
     "in_unit": say_value,
     "label": phrases.label_of,

@@ -82,9 +82,18 @@ class StartOptions(BaseModel):
 class Step(BaseModel):
     percent: int | float
     hold_seconds: float
+    min_hold_seconds: float | None = None
     approval: bool
     holdback: bool = False
     state: Literal["done", "current", "rolled_back", "ahead"]
+
+
+class Bound(BaseModel):
+    """What the present step has ruled out."""
+
+    summary: str
+    limit_ruled_out: bool
+    doubling_ruled_out: bool
 
 
 class Guard(BaseModel):
@@ -99,6 +108,7 @@ class Guard(BaseModel):
     start: str = Field(alias="from")
     to: str
     query: str
+    bound: Bound | None = None
 
 
 class Link(BaseModel):

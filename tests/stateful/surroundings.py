@@ -6,9 +6,9 @@ from decimal import Decimal
 from rollout_worker.db import flags as stored_flags
 from rollout_worker.engine.readings import scope, unread_from
 from rollout_worker.evaluator.flag import Flag
+from rollout_worker.guards.kinds import ReadsQuery
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.metrics.protocol import MetricsUnavailable
-from rollout_worker.schedule.guards import QueryGuard
 from rollout_worker.sdk.file_source import read_snapshot
 from rollout_worker.service.commands import flags
 from rollout_worker.stores import FlagState, StoreError, Unrampable, WriteRefused
@@ -57,7 +57,7 @@ class Metrics:
             return Reading(**nothing, problem=("error", "Prometheus is down"))
         if abs(now - self._times[last]) > _MAX_AGE:
             return Reading(**nothing, problem=("no_data", "no live sample"))
-        if isinstance(guard, QueryGuard):
+        if isinstance(guard, ReadsQuery):
             return Reading(start=start, end=max(start, self._times[last]), values=(self._gauges[last],))
         if last <= first:
             return Reading(**nothing)

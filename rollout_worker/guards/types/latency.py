@@ -139,8 +139,8 @@ class LatencyGuard(ReadsHistogram):
         more = "more than " if verdict.value == verdict.limit else ""  # no higher bound was read
         return f"reached {more}{say_value(verdict.value, 'seconds')}"
 
-    def say_harm(self, requests: int) -> str:
-        return "were too slow" if requests > 1 else "was too slow"
+    def say_harm(self, about: int) -> str:
+        return f"About {about:,} requests were too slow." if about > 1 else "About 1 request was too slow."
 
     def say_past_breaches(self, history: Sequence[Reading]) -> str | None:
         past = [(count_slow(self, counts), seconds) for counts, seconds in usable_history(history)]

@@ -77,6 +77,7 @@ def _estimate_steps(
             {
                 "percent": json_number(step.percent),
                 "hold_seconds": step.hold,
+                "min_hold_seconds": step.min_hold,
                 "requests_per_second": seen,
                 "expected_seconds": None if needs is None else max(step.hold, needs),
             }

@@ -26,11 +26,7 @@ def say_figure(schedule: Schedule, guard: Guard, verdict: Verdict) -> str:
 def say_harm(guard: Guard, verdict: Verdict) -> str | None:
     """Say about how many requests a breach has hurt, if the guard counts them."""
     hurt = verdict.counts.get("hurt", 0)
-    if hurt < 1:
-        return None
-    about = round(float(f"{hurt:.2g}"))
-    requests = f"{about:,} request{'s' if about > 1 else ''}"
-    return f"About {requests} {guard.say_harm(about)}."
+    return guard.say_harm(round(float(f"{hurt:.2g}"))) if hurt >= 1 else None
 
 
 def _subject(schedule: Schedule, guard: Guard) -> str:

@@ -213,6 +213,7 @@ def _steps(rollout: Rollout) -> list[dict[str, Any]]:
         {
             "percent": json_number(step.percent),
             "hold_seconds": step.hold,
+            "min_hold_seconds": step.min_hold,
             "approval": step.approval,
             "holdback": step == rollout.schedule.holdback_step,
             "state": mark,

@@ -187,3 +187,13 @@ def test_an_outage_that_control_shares_is_not_blamed_on_the_flag(world):
     world.wait(180)
     assert world.status()["risk"] == "over_limit" and "may not be the cause" in account(world)["why"]
     assert "rolls back by about" in account(world)["why"]
+
+
+def test_the_status_says_what_each_counting_guard_has_ruled_out(world):
+    world.start(steps=steps("1h", 50), guards=[errors_guard(), query_guard("vector(1)", max=2)])
+    assert [guard["bound"] for guard in world.status()["guards"]] == [None, None]
+    world.until(percent=50)
+    world.wait(300)
+    errors, query = (guard["bound"] for guard in world.status()["guards"])
+    assert errors["limit_ruled_out"] and query is None
+    assert errors["summary"].startswith("errors are under 0.")

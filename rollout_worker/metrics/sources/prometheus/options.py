@@ -5,8 +5,8 @@ from typing import Literal
 
 from pydantic import Field, SecretStr, ValidationInfo, field_validator
 
+from rollout_worker.files.fields import Duration
 from rollout_worker.outbound.options import BaseUrl, Options, Secret, Text, Timeout, Word
-from rollout_worker.schedule.fields import Duration
 from rollout_worker.settings import Settings, check_http_url
 
 

@@ -4,14 +4,14 @@ import math
 import re
 from dataclasses import dataclass, replace
 
+from rollout_worker.guards.kinds import ReadsQuery
 from rollout_worker.guards.reading import Reading
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Server
 from rollout_worker.metrics.sources.prometheus.diagnosis.inspection import inspect_query
 from rollout_worker.metrics.sources.prometheus.queries import newest_input_query
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
-from rollout_worker.schedule.guards import QueryGuard
-from rollout_worker.schedule.promql import (
+from rollout_worker.promql import (
     Matcher,
     join_selector,
     named_selectors,
@@ -34,7 +34,7 @@ class QueryReader:
     client: Prometheus
     server: Server
     request: ReadRequest
-    guard: QueryGuard
+    guard: ReadsQuery
     state: ReaderState
     #: The latest time that may be asked about.
     at: float

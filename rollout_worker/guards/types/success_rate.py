@@ -1,0 +1,481 @@
+"""The success_rate guard: a bad request is an attempt that no success makes up for.
+
+The statistics want each interval's successes to be among its attempts. Real ones may come minutes later,
+and several for one attempt. `_Matcher` bridges that, and the rest is as for error_rate.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+from pydantic import field_validator, model_validator
+
+from rollout_worker.files.fields import Duration, Share
+from rollout_worker.guards import storage
+from rollout_worker.guards.describe import Figures, describe
+from rollout_worker.guards.history import say_past_breaches
+from rollout_worker.guards.kinds import Advice, Counters, Limits, Measure, ReadsCounters
+from rollout_worker.guards.reading import Counts, Exposure, Reading
+from rollout_worker.guards.screen import screen_counts, usable_history
+from rollout_worker.guards.stats import likelihood
+from rollout_worker.guards.stats.baseline import Baseline
+from rollout_worker.guards.stats.bound import say_bound
+from rollout_worker.guards.stats.conclusion import Conclusion, conclude
+from rollout_worker.guards.stats.constants import AGREEMENT_Z
+from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
+from rollout_worker.guards.stats.tally import Cohort
+from rollout_worker.guards.verdict import Bound, Verdict
+from rollout_worker.promql import Selector, split_selector
+from rollout_worker.units import say_duration, say_value
+
+#: The default of `max_delay` for a guard with `requests`.
+_MAX_DELAY_SECONDS = 600.0
+#: A rate means something once this many successes were due.
+_ENOUGH_SUCCESSES = 20.0
+#: At most this many successes wait for later attempts, in each cohort and each slice. More are dropped.
+_MOST_WAITING = 50.0
+#: The usual rate is that of about this long.
+_USUAL_SECONDS = 6 * 3600.0
+#: A reading from a step's start is left out whole. If it runs this far past `max_delay`, its time is blind.
+_LONGEST_LEFT_OUT_SECONDS = 300.0
+
+
+class SuccessRateGuard(ReadsCounters):
+    """The share of attempts that succeed, such as carts that become orders."""
+
+    type: Literal["success_rate"]
+    successes: Selector
+    """A counter of the successes."""
+    requests: Selector | None = None
+    """A counter of all attempts."""
+    failures: Selector | None = None
+    """In place of requests: a counter of the attempts that failed."""
+    min: Share | None = None
+    """The lowest rate allowed, as in 2%."""
+    max_decrease: Share | None = None
+    """How far below control the canary may be, relative to it, as in 10%. Needs cohorts."""
+    max_delay: Duration | None = None
+    """How long a success may trail its attempt. Default: 10m, or with failures 0s."""
+
+    blames_shared_breach = False
+
+    @field_validator("min", "max_decrease")
+    @classmethod
+    def _measurable(cls, share: float | None) -> float | None:
+        if share is not None and not 0 < share < 1:
+            raise ValueError("must be above 0% and below 100%")
+        return share
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.requests is None) == (self.failures is None):
+            raise ValueError("a success_rate guard needs either requests or failures")
+        if self.min is None and self.max_decrease is None:
+            raise ValueError("a success_rate guard needs min, max_decrease or both")
+        (first, own), (second, others) = map(split_selector, self.counters[:2])
+        if first == second and set(own) == set(others):
+            other = "failures" if self.failures else "requests"
+            raise ValueError(f"successes and {other} select the same series, so the rate could never change")
+        return self
+
+    @property
+    def counters(self) -> Counters:
+        if self.failures:
+            return Counters(self.successes, self.failures, "failures", events_are_apart=True)
+        return Counters(self.requests or "", self.successes, "successes", events_are_good=True)
+
+    @property
+    def delay(self) -> float:
+        return (0.0 if self.failures else _MAX_DELAY_SECONDS) if self.max_delay is None else self.max_delay
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(min=self.min)
+
+    @property
+    def bad_share(self) -> float:
+        return 1 - (self.min or 0.0)
+
+    @property
+    def comparison_key(self) -> str | None:
+        return None if self.max_decrease is None else "max_decrease"
+
+    @property
+    def subject(self) -> str:
+        return "The success rate"
+
+    def count_successes(self, counts: Counts) -> float:
+        return max(0.0, counts.requests - counts.errors) if self.failures else counts.errors
+
+    def count_bad(self, counts: Counts) -> float:
+        return counts.requests - self.count_successes(counts)
+
+    def value_of(self, counts: Counts) -> float | None:
+        return self.count_successes(counts) / counts.requests if counts.requests else None
+
+    def judge(
+        self, stored: dict[str, Any], reading: Reading, exposure: Exposure
+    ) -> tuple[dict[str, Any], Verdict]:
+        reading, evidence = screen_counts(reading), storage.load(SuccessEvidence, stored)
+        if reading.history:
+            past = _match_history(self, evidence.baseline, reading.history)
+            learn_history(evidence, past, _limit(self, evidence.baseline), exposure)
+        if evidence.step.since != exposure.since:
+            evidence.balances, evidence.canary, evidence.control = {}, Seen(), Seen()
+        waits = exposure.begun and exposure.cohorts and self.delay > 0
+        is_early = waits and reading.start < exposure.since + self.delay
+        counted = (
+            _left_out(self, evidence, reading, exposure) if is_early else _usable(self, evidence, reading)
+        )
+        if _learn(self, evidence.baseline, counted.control or counted.canary, counted.end - counted.start):
+            evidence = SuccessEvidence(baseline=evidence.baseline)
+        _add_check(self, evidence, counted, exposure)
+        limit = _limit(self, evidence.baseline)
+        conclusion = conclude(evidence, limit, self.max_decrease is not None, counted, exposure)
+        if conclusion.outcome in ("healthy", "undecided") and not conclusion.slices:
+            conclusion = _with_doubts(self, evidence, conclusion, exposure, is_early=is_early)
+        return storage.dump(evidence), _verdict(self, evidence, conclusion, reading, exposure)
+
+    def say_reached(self, verdict: Verdict) -> str:
+        return f"fell to {_say(verdict.value)}"
+
+    def say_harm(self, about: int) -> str:
+        return f"About {about:,} successes were lost." if about > 1 else "About 1 success was lost."
+
+    def say_past_breaches(self, history: Sequence[Reading]) -> str | None:
+        baseline = SuccessBaseline()
+        past = _match_history(self, baseline, history)
+        return say_past_breaches(past, _limit(self, baseline)) if self.min else None
+
+    def advise(self, reading: Reading, verdict: Verdict, *, is_over: bool) -> Iterator[Advice]:
+        if self.min is None:
+            yield Advice("warning", "it has no min, so with no control, as at 100%, only a full stop shows")
+
+    def requests_to_tell(self, breach: Verdict | None = None) -> float:
+        usual = (breach and breach.control) or self.min
+        return _ENOUGH_SUCCESSES / usual if usual else math.inf
+
+    def still_shows(self, breach: Verdict, exposed: float, service: Measure) -> bool:
+        """It does below halfway between control's rate and what the breach made of the whole service's.
+
+        A fall within chance, or within what the guard allows, does not count.
+        """
+        if not breach.control:
+            return False
+        fall = breach.control - service.value
+        allowed = (self.max_decrease or 0.2) * breach.control
+        if self.max_decrease is None and breach.control < 1:
+            allowed = min(allowed, 1 - breach.control)
+        chance = 3 * math.sqrt(max(breach.control * abs(1 - breach.control), fall) / service.requests)
+        return fall > max(exposed * (breach.control - (breach.value or 0.0)) / 2, allowed, chance)
+
+
+@dataclass(slots=True)
+class Seen:
+    """Counts as the source gave them."""
+
+    attempts: float = 0.0
+    successes: float = 0.0
+
+    @property
+    def rate(self) -> float | None:
+        return self.successes / self.attempts if self.attempts else None
+
+    def add(self, attempts: float, successes: float, keep: float = 1.0) -> None:
+        self.attempts, self.successes = self.attempts * keep + attempts, self.successes * keep + successes
+
+
+@dataclass(slots=True)
+class SuccessBaseline(Baseline):
+    #: The counts of late without the flag.
+    recent: Seen = field(default_factory=Seen)
+    #: Successes count for one part in this many, so that they are fewer than the attempts.
+    scale: float = 1.0
+    #: Whether an interval has had more successes than attempts, which shows that they trail.
+    trails: bool = False
+    has_succeeded: bool = False
+
+
+@dataclass(slots=True)
+class Balance:
+    """One cohort's or slice's successes that the statistics have not had yet. Negative if they had more."""
+
+    successes: float = 0.0
+    #: Its attempts in about the last `max_delay`.
+    attempts: float = 0.0
+
+
+@dataclass(slots=True)
+class SuccessEvidence(Evidence):
+    baseline: SuccessBaseline = field(default_factory=SuccessBaseline)
+    #: By "cohort" or "cohort slice". These three start afresh at each step.
+    balances: dict[str, Balance] = field(default_factory=dict)
+    canary: Seen = field(default_factory=Seen)
+    control: Seen = field(default_factory=Seen)
+    #: The successes that were due, at the usual rate, since the last one in any cohort.
+    overdue: float = 0.0
+
+
+@dataclass(slots=True)
+class _Matcher:
+    """Turns one interval's attempts and successes into requests of which some are bad.
+
+    Successes beyond the attempts wait for later attempts. Cutting them off would lower the rate.
+    """
+
+    guard: SuccessRateGuard
+    baseline: SuccessBaseline
+    balances: dict[str, Balance]
+    seconds: float
+
+    def match(self, name: str, counts: Counts, expected_rate: float) -> Cohort:
+        cohort = Cohort(counts.requests, self._count_bad(name, counts, expected_rate))
+        for label, part in counts.slices.items():
+            bad = self._count_bad(f"{name} {label}", part, expected_rate)
+            if part.requests:
+                cohort.slice_requests[label] = part.requests
+            if bad:
+                cohort.slice_bad[label] = bad
+        return cohort
+
+    def _count_bad(self, name: str, counts: Counts, expected_rate: float) -> float:
+        """A balance within the margin is put down to timing, and the interval counts at the expected rate."""
+        balance, attempts = self.balances.pop(name, Balance()), counts.requests
+        if _has_margin(self.guard, self.baseline):
+            balance.attempts = round(
+                balance.attempts * math.exp(-self.seconds / self.guard.delay) + attempts, 2
+            )
+        margin = _margin(balance)
+        at_hand = balance.successes + self.guard.count_successes(counts) / self.baseline.scale
+        good = min(max(expected_rate * attempts, at_hand - margin), at_hand + margin)
+        good = min(max(good, 0.0), attempts)
+        balance.successes = round(min(at_hand - good, margin + _MOST_WAITING), 4)
+        if balance != Balance():
+            self.balances[name] = balance
+        return attempts - good
+
+
+def _has_margin(guard: SuccessRateGuard, baseline: SuccessBaseline) -> bool:
+    """Return whether timing could drown the failures: if successes trail, and most attempts succeed."""
+    return baseline.trails and guard.delay > 0 and (baseline.recent.rate or 0.0) / baseline.scale > 1 / 2
+
+
+def _margin(balance: Balance) -> float:
+    """Return by how much the number of successes on their way may change: by chance, and with the traffic."""
+    return 4 * math.sqrt(balance.attempts) + balance.attempts / 10
+
+
+def _limit(guard: SuccessRateGuard, baseline: SuccessBaseline) -> float:
+    return 1 - (guard.min or 0.0) / baseline.scale
+
+
+def _expected_rate(guard: SuccessRateGuard, baseline: SuccessBaseline) -> float:
+    """Return the usual rate, but well within `min`, since a few noisy intervals may be all that is known."""
+    return min(1.0, max((baseline.recent.rate or 0.0) / baseline.scale, 1 - _limit(guard, baseline) / 2))
+
+
+def _learn(guard: SuccessRateGuard, baseline: SuccessBaseline, counts: Counts, seconds: float) -> bool:
+    """Learn from counts without the flag. Return True if the scale has changed, and the baseline is new."""
+    recent = baseline.recent
+    recent.add(counts.requests, guard.count_successes(counts), math.exp(-seconds / _USUAL_SECONDS))
+    parts = (counts, *counts.slices.values())
+    baseline.trails |= any(guard.count_successes(each) > each.requests + 1 for each in parts)
+    at_most = baseline.scale * (1.05 * recent.attempts + 6 * math.sqrt(recent.attempts))
+    if recent.attempts < _ENOUGH_SUCCESSES or recent.successes <= at_most:
+        return False
+    baseline.scale = 3 * recent.successes / recent.attempts
+    baseline.usual, baseline.high_rate = Cohort(), None
+    return True
+
+
+def _match_history(
+    guard: SuccessRateGuard, baseline: SuccessBaseline, history: Sequence[Reading]
+) -> list[tuple[Cohort, float]]:
+    """Learn from the history, and return it as the statistics want it. It begins at its first success."""
+    past = list(usable_history(history))
+    first = next((at for at, (counts, _) in enumerate(past) if guard.count_successes(counts)), len(past))
+    past, balances = past[first:], dict[str, Balance]()
+    baseline.has_succeeded |= bool(past)
+    for counts, seconds in past:
+        _learn(guard, baseline, replace(counts, slices={}), seconds)
+    matched = []
+    for counts, seconds in past:
+        cohort = _Matcher(guard, baseline, balances, seconds).match(
+            "", replace(counts, slices={}), _expected_rate(guard, baseline)
+        )
+        for label, part in counts.slices.items():  # they are totals of the whole history
+            if part.requests:
+                cohort.slice_requests[label] = part.requests
+                cohort.slice_bad[label] = max(
+                    0.0, part.requests - guard.count_successes(part) / baseline.scale
+                )
+        matched.append((cohort, seconds))
+    return matched
+
+
+def _without_counts(reading: Reading) -> Reading:
+    return replace(reading, start=reading.end, canary=Counts(), control=reading.control and Counts())
+
+
+def _left_out(
+    guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading, exposure: Exposure
+) -> Reading:
+    """Leave out a reading from a step's start, when the canary's new attempts lack their successes."""
+    problem = reading.problem
+    if reading.end > exposure.since + guard.delay + _LONGEST_LEFT_OUT_SECONDS:
+        problem = problem or (
+            "no_data",
+            "the step's first minutes could not be told from the time after them",
+        )
+    if reading.end > reading.start:
+        evidence.problem = None
+    return replace(_without_counts(reading), problem=problem)
+
+
+def _usable(guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading) -> Reading:
+    """Return the reading, with no counts if its successes may be unknown. They would look like a fall."""
+    baseline, cohorts = evidence.baseline, (reading.canary, reading.control or Counts())
+    has_successes = any(map(guard.count_successes, cohorts))
+    baseline.has_succeeded |= has_successes
+    if reading.problem and not reading.catching_up and not (guard.failures and has_successes):
+        return _without_counts(reading)
+    attempts = sum(each.requests for each in cohorts)
+    if attempts and not baseline.has_succeeded:
+        problem = f"{guard.successes} has counted no success yet: is it misspelt, or not exported?"
+        return replace(_without_counts(reading), problem=reading.problem or ("no_data", problem))
+    due = attempts * (baseline.recent.rate or 0.0) / baseline.scale
+    evidence.overdue = 0.0 if has_successes else evidence.overdue + due
+    return reading
+
+
+def _add_check(
+    guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading, exposure: Exposure
+) -> None:
+    baseline, theirs = evidence.baseline, reading.control or Counts()
+    matcher = _Matcher(guard, baseline, evidence.balances, reading.end - reading.start)
+    expected, comparison = _expected_rate(guard, baseline), None
+    control = matcher.match("control", theirs, expected)
+    if control.requests:  # so that the canary follows a slump, and its end, as soon as control does
+        expected = 1 - control.bad / control.requests
+    canary = matcher.match("canary", reading.canary, expected)
+    if (decrease := guard.max_decrease) is not None and control.requests:
+        recent = evidence.step.recent
+        of_late = (recent.control_bad + control.bad) / (recent.control_requests + control.requests)
+        credit = decrease * (control.requests - control.bad)
+        allowed_rate = of_late + decrease * (1 - of_late)
+        comparison = Comparison(canary, control, 1.0, allowed_rate, credit=credit, max_decrease=decrease)
+    add_check(evidence, canary, control, _limit(guard, baseline), comparison, reading, exposure)
+    if reading.end > exposure.since:
+        evidence.canary.add(reading.canary.requests, guard.count_successes(reading.canary))
+        evidence.control.add(theirs.requests, guard.count_successes(theirs))
+
+
+def _with_doubts(
+    guard: SuccessRateGuard,
+    evidence: SuccessEvidence,
+    found: Conclusion,
+    exposure: Exposure,
+    *,
+    is_early: bool,
+) -> Conclusion:
+    """Add what holds a step, though the statistics see no sign of a breach."""
+    if is_early:
+        return Conclusion(
+            "undecided",
+            f"a step's first {say_duration(guard.delay)} are left out, since successes trail (max_delay)",
+        )
+    if evidence.overdue >= _ENOUGH_SUCCESSES * evidence.dispersion:
+        due = evidence.overdue * evidence.baseline.scale
+        return Conclusion(
+            "no_data", f"{guard.successes} has stopped in every cohort, where about {due:,.0f} were due"
+        )
+    if found.outcome != "healthy":
+        return found
+    if not evidence.canary.successes:
+        return replace(found, outcome="undecided", remark="needs a first success", lacks_traffic=True)
+    judged, owed = evidence.step.judged, -evidence.balances.get("canary", Balance()).successes
+    limit = min(_limit(guard, evidence.baseline), evidence.relative_limit if evidence.compared else 1.0)
+    if owed > 0 and judged.bad + owed > limit * judged.requests:
+        return replace(
+            found, outcome="undecided", remark="below the limit, unless successes are on their way"
+        )
+    if _is_below_control(guard, evidence):
+        return replace(found, outcome="undecided", remark="the canary may be worse than control")
+    if guard.min is None and exposure.begun and not evidence.compared:
+        return replace(found, remark="with no control, max_decrease is not checked")
+    return found
+
+
+def _is_below_control(guard: SuccessRateGuard, evidence: SuccessEvidence) -> bool:
+    """Return whether the step's rate is past `max_decrease` by a standard deviation, in all and by slice.
+
+    That is far from a breach, but too much to call healthy. The slices keep a few users from holding a step.
+    """
+    ours, theirs = evidence.step.canary, evidence.step.control
+    if guard.max_decrease is None or not (evidence.compared and ours.requests and theirs.requests):
+        return False
+    allowed_rate = (1 - guard.max_decrease) * (1 - theirs.bad / theirs.requests)
+    missing = allowed_rate * ours.requests - (ours.requests - ours.bad)
+    if missing <= math.sqrt(allowed_rate * (1 - allowed_rate) * ours.requests):
+        return False
+    agreement = likelihood.agreement(ours, 1 - allowed_rate, len(ours.slice_requests))
+    return not ours.is_sliced() or agreement >= 1 / AGREEMENT_Z
+
+
+def _verdict(
+    guard: SuccessRateGuard,
+    evidence: SuccessEvidence,
+    conclusion: Conclusion,
+    reading: Reading,
+    exposure: Exposure,
+) -> Verdict:
+    ours, theirs, scale = evidence.canary, evidence.control, evidence.baseline.scale
+
+    def as_successes(bad_rate: float | None) -> float | None:
+        return None if bad_rate is None else (1 - bad_rate) * scale
+
+    rate, control_rate = ours.rate, theirs.rate
+    said = f"{exposure.who} had {ours.successes:,.0f} successes in {ours.attempts:,.0f} attempts"
+    said += "" if rate is None else f" ({_say(rate)})"
+    if breach := conclusion.breach:  # a late fault hardly moves the step's totals
+        rate, control_rate = as_successes(breach.window.rate), as_successes(breach.window.control_rate)
+        said = f"successes fell to {_say(rate)}"
+    control_rate = control_rate if evidence.compared else None
+    allowance = f"{_say(guard.max_decrease)} less"
+    said_limit = _say(guard.min) if guard.min else f"{allowance} than control"
+    figures = Figures("successes", rate, control_rate, said, _say(control_rate), said_limit, allowance)
+    verdict = describe(guard, evidence, conclusion, figures, reading, exposure)
+
+    counts, reason = {**verdict.counts, "successes": ours.successes}, verdict.reason
+    if evidence.compared:
+        counts["control_successes"] = theirs.successes
+    if "hurt" in counts:
+        counts["hurt"] = float(round(conclusion.hurt * scale))
+    if "exposed_rate" in counts:
+        counts["exposed_rate"] = (1 - counts["exposed_rate"]) * scale
+        reason = (
+            f"about {_say(counts['exposed_rate'])} of exposed attempts succeeded, going by the service's "
+            f"fall at this step; the limit is {said_limit}"
+        )
+    usual_share = 1 - (1 - verdict.usual_share) * scale if breach else 0.0
+    bound = verdict.bound and _bound(guard, evidence, verdict.bound)
+    return replace(verdict, reason=reason, counts=counts, usual_share=usual_share, bound=bound)
+
+
+def _bound(guard: SuccessRateGuard, evidence: SuccessEvidence, bound: Bound) -> Bound:
+    """Widen a bound by the successes that the margin may have made up, and put it into words."""
+    attempts = evidence.step.canary.requests
+    if attempts and (unsure := _margin(evidence.balances.get("canary", Balance())) / attempts):
+        bad_share = min(1.0, bound.bad_share + unsure)
+        limit = _limit(guard, evidence.baseline) if guard.min else guard.max_decrease or 0.0
+        bound = Bound(
+            bad_share=bad_share,
+            good_times_control=bound.good_times_control and max(0.0, bound.good_times_control - 2 * unsure),
+            limit_ruled_out=bound.limit_ruled_out and bad_share <= limit,
+        )
+    return replace(bound, said=say_bound(bound, "successes", evidence.baseline.scale))
+
+
+def _say(rate: float | None) -> str:
+    return say_value(rate, "ratio")
