@@ -51,7 +51,7 @@ class Run:
         return broken
 
     def _meet_faults(self):
-        wait_for(lambda: health(self.rig.runtime).pulse.alive, what="a worker")
+        wait_for(lambda: health(self.rig.runtime).liveness.alive, what="a worker")
         # First, since starting it waits for its query, and the others would ramp before any fault.
         self._start(f"run{self.seed}-hanging", "builtin", _STEPS["sound"], query_guard("hangs", max=1))
         for (store, fate), flag in self.flags.items():

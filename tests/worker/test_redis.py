@@ -131,7 +131,7 @@ def test_a_worker_resumes_after_an_outage_and_was_not_alive_during_it(install, r
     runtime, worker, application = install(redis_server.url)
     redis_server.stop()
     with runtime.database.read() as connection:
-        wait_for(lambda: not workers.pulse(connection, runtime.database.now()).alive)
+        wait_for(lambda: not workers.liveness(connection, runtime.database.now()).alive)
     redis_server.start()
     ramp(runtime, worker, application, "second")
     assert "in 2.00 seconds" not in worker.output  # Celery's own waits grow from there to 30
