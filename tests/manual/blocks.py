@@ -180,6 +180,10 @@ ENTRIES = [
     RunBy("docs/stores.md", "fractional", test="stores/test_registry.py::test_the_manuals_flagd_file_ramps"),
     RunBy("docs/stores.md", "RedisFlags", 2, test=_PLUGIN),
     RunBy("docs/sdk.md", "override", test="sdk/test_manual.py::test_the_example_of_a_unit_test_passes"),
+    RunBy("docs/successes.md", "def on_cart",
+          test="manual/test_successes.py::test_a_flag_that_only_halves_conversion_is_rolled_back"),
+    RunBy("docs/successes.md", "@app.task",
+          test="manual/test_successes.py::test_a_celery_worker_whose_new_path_fails_is_rolled_back"),
     RunBy("docs/tutorial.md", "", 12,
           test="manual/test_first_steps.py::test_the_tutorial_rolls_back_and_then_completes"),
 ]
