@@ -42,7 +42,7 @@ def ramps_one_flag_and_rolls_back_another(options, folder, good="good", bad="bad
                 ):  # with both cohorts together it is under its limit, so it takes its first step
                     plan["steps"] = steps("1h", 50)
                 start(runtime, schedule(flag=flag, source=source, **plan), "test")
-            hanging.outage = SILENCE
+            hanging.outage, before = SILENCE, len(hanging.requests)
             with Running("worker") as worker:
 
                 def states():
@@ -51,5 +51,7 @@ def ramps_one_flag_and_rolls_back_another(options, folder, good="good", bad="bad
                 def report():
                     return [worker.output, *(status(runtime, flag) for flag in (good, bad))]
 
+                # They need several checks, so they would not end in time if each waited for the timeout.
                 wait_for(lambda: states() == ["completed", "rolled_back", "pending"], 120, report, every=0.5)
+                assert len(hanging.requests) > before
                 hanging.stopping.set()

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from decimal import Decimal
 
+import httpx
 import psycopg
 import pytest
 
@@ -19,10 +20,12 @@ from rollout_worker.engine.readings import add_readings
 from rollout_worker.evaluator.bucketing import slice_of
 from rollout_worker.metrics.reader import Reader
 from rollout_worker.metrics.registry import open_source
+from rollout_worker.metrics.windowed.backend import Query
 from rollout_worker.service.dry_runs.backtest import backtest
 from rollout_worker.service.dry_runs.metric_checks import check_metrics
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.settings import Settings
+from rollout_worker.web.server import serving
 from tests.metrics.harnesses import OF_REQUESTS, InMemory
 from tests.metrics.live import ramps_one_flag_and_rolls_back_another
 from tests.support.receiver import Reply
@@ -509,13 +512,34 @@ def test_datadog_refuses_what_it_cannot_count(harness):
     harness.server.shortest_interval = 40
     assert "raise interval" in Follower(harness).read(530).problem[1]
     harness.server.types["requests_total"] = "gauge"
-    assert "is a gauge" in Follower(harness).read(60).problem[1]
+    follower, harness.server.shortest_interval = Follower(harness), 1
+    assert "is a gauge" in follower.read(60).problem[1]
+    harness.server.types["requests_total"] = "distribution"
+    assert follower.read(60).problem is None
+
+
+@only("datadog")
+def test_datadog_is_never_asked_for_more_points_than_it_gives(harness):
+    for at in range(5, 2000, 5):
+        harness.add(START + at, 1)
+    backend = open_source("theirs", harness.options).backend
+    rows = backend.fetch(Query("requests_total", (), ()), START, START + 2000, 1)
+    assert [row.at - START for row in rows] == [*range(5, 2000, 5)]
 
 
 @only("datadog")
 @pytest.mark.parametrize(
     "reply",
-    [Reply(500, "<html>"), Reply(200, {"data": {"attributes": {}}, "errors": "too heavy"}), Reply(200, {})],
+    [
+        Reply(500, "<html>"),
+        Reply(401, {"errors": ["Unauthorized"]}),
+        # Datadog's OpenAPI document makes every field of an answer optional.
+        Reply(200, {}),
+        Reply(200, {"data": {"attributes": {}}, "errors": "too heavy"}),
+        Reply(200, {"data": {"attributes": {"series": [{}], "times": [0], "values": [[1]]}}}),
+        Reply(200, {"data": {"attributes": {"series": [{"query_index": 0}], "values": [[1]]}}}),
+        Reply(200, {"data": {"attributes": {"series": [{"query_index": 0}], "times": [0]}}}),
+    ],
 )
 def test_an_answer_from_datadog_that_is_not_whole_is_an_error(harness, reply):
     follower = Follower(harness)
@@ -552,6 +576,34 @@ def test_check_history_and_backtest(harness):
             plan = schedule(source="theirs", guards=[errors_guard(), LATENCY], steps=steps(hold, 50))
             assert backtest(runtime, plan, START, START + 900).run.progress.state == ending
     assert "api_key" not in harness.options or len(harness.server.requests) < 25
+
+
+def test_the_page_charts_both_cohorts_and_then_the_service(harness, new_world):
+    world = new_world(sources={"theirs": harness.options})
+
+    def serve(seconds, failures):
+        for _ in range(seconds // 30):
+            world.now += 30
+            harness.add(world.now - 5, 500 - failures)
+            harness.add(world.now - 5, failures if world.percent() else 0, code=500, took_ms=3000)
+            harness.add(world.now - 5, 1000, cohort="off")
+            world.tick()
+
+    serve(90, 0)
+    world.start(source="theirs", guards=[errors_guard(), LATENCY], steps=steps("1h", 25))
+    serve(150, 0)
+    serve(240, 100)
+    assert world.status()["state"] == "rolled_back"
+    with serving(world.runtime, "127.0.0.1", 0) as server:
+        page = httpx.get(f"{server.url}/rollouts/checkout-v2", timeout=60, trust_env=False).text
+    for point in (
+        "canary 0%, control 0%",
+        "canary 20%, control 0%",
+        "service 0%",
+        r"canary [23]\S*s, control 1\d\dms",
+    ):
+        assert re.search(f"{point}[^<]*</text>", page), re.findall(r"\d  ([^<]*)</text>", page)
+    assert "Open in Prometheus" not in page
 
 
 def test_with_a_live_worker(harness, tmp_path):

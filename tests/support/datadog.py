@@ -1,7 +1,8 @@
 """A fake of the two Datadog routes that the source calls.
 
-The models follow the request and response schemas of `QueryTimeseriesData` in Datadog's v2 OpenAPI document.
-The query language is not in that document, and follows Datadog's manual.
+Every request that it accepts, and every answer that it makes, must fit the models here. They hold what
+Datadog's OpenAPI documents say of `QueryTimeseriesData` (v2, April 2026) and `GetMetricMetadata` (v1, August
+2026), and allow no other field. The query language is not in those documents, and follows Datadog's manual.
 """
 
 import operator
@@ -9,7 +10,7 @@ import re
 from collections import defaultdict
 from typing import ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from tests.support.receiver import Receiver, Reply
 
@@ -34,7 +35,7 @@ class _Query(_Strict):
 class _Attributes(_Strict):
     start: int = Field(alias="from")
     to: int
-    interval: int
+    interval: int = 60_000
     queries: list[_Query]
 
 
@@ -45,6 +46,50 @@ class _Data(_Strict):
 
 class _Request(_Strict):
     data: _Data
+
+
+class _Series(_Strict):
+    group_tags: list[str]
+    query_index: int
+    unit: None
+
+
+class _Points(_Strict):
+    series: list[_Series]
+    #: In milliseconds, as in Datadog's recorded answers.
+    times: list[int]
+    values: list[list[float | None]]
+
+    @model_validator(mode="after")
+    def _line_up(self):
+        assert [len(each) for each in self.values] == [len(self.times)] * len(self.series)
+        return self
+
+
+class _Result(_Strict):
+    type: Literal["timeseries_response"]
+    attributes: _Points
+
+
+class _Response(_Strict):
+    data: _Result
+    #: One text here, and a list with any other status.
+    errors: str = ""
+
+
+class _Metadata(_Strict):
+    type: str
+
+
+class _Refusal(_Strict):
+    errors: list[str]
+
+
+#: The statuses that each method's route may answer with, and their bodies.
+_ANSWERS = {
+    "POST": {200: _Response, **dict.fromkeys((400, 401, 403, 429), _Refusal)},
+    "GET": {200: _Metadata, **dict.fromkeys((403, 404, 429), _Refusal)},
+}
 
 
 class Datadog(Receiver):
@@ -62,12 +107,18 @@ class Datadog(Receiver):
             self.points[metric] += [(at, value, times, tags)] * bool(times)
 
     def answer(self, request):
+        reply = self._answer(request)
+        _ANSWERS[request.method][reply.status].model_validate(reply.body)
+        return reply
+
+    def _answer(self, request):
         if [request.headers["DD-API-KEY"], request.headers["DD-APPLICATION-KEY"]] != [*self.KEYS.values()]:
             return Reply(403, {"errors": ["Forbidden"]})
         if request.method == "GET" and request.segments[:3] == ["api", "v1", "metrics"]:
             kind = self.types.get(request.segments[3])
             return Reply(200, {"type": kind}) if kind else Reply(404, {"errors": ["Not found"]})
         assert (request.method, request.path) == ("POST", "/api/v2/query/timeseries")
+        assert request.headers["Content-Type"] == "application/json"
         self.remaining -= 1
         limits = {"Limit": self.limit, "Period": 3600, "Remaining": max(0, self.remaining), "Reset": 600}
         headers = {f"X-RateLimit-{name}": value for name, value in limits.items()}
