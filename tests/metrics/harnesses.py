@@ -140,8 +140,8 @@ class InMemory(_RequestsHarness):
         if count:
             self._rows.append((at, int(count), {key: str(each) for key, each in self.row(**fields).items()}))
 
-    def has_column(self, name, label):
-        return label in self.row()
+    def has_label(self, name, label):
+        return label in self.row() or None
 
     def fetch(self, query, start, end, step):
         self.steps.append(step)

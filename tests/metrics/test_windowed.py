@@ -18,6 +18,7 @@ import pytest
 from rollout_worker.engine import transitions
 from rollout_worker.engine.readings import add_readings
 from rollout_worker.evaluator.bucketing import slice_of
+from rollout_worker.metrics.breakdown import BreakdownRequest, Span, explain
 from rollout_worker.metrics.reader import Reader
 from rollout_worker.metrics.registry import open_source
 from rollout_worker.metrics.windowed.backend import Query
@@ -576,6 +577,34 @@ def test_check_history_and_backtest(harness):
             plan = schedule(source="theirs", guards=[errors_guard(), LATENCY], steps=steps(hold, 50))
             assert backtest(runtime, plan, START, START + 900).run.progress.state == ending
     assert "api_key" not in harness.options or len(harness.server.requests) < 25
+
+
+@pytest.mark.parametrize("guard", [errors_guard(), LATENCY], ids=["errors", "latency"])
+@pytest.mark.parametrize("cohorts", [COHORTS, None], ids=["control", "the past"])
+def test_a_breakdown_names_the_route_and_no_label_that_was_not_allowed(harness, guard, cohorts):
+    bad = {"code": 500, "took_ms": 3000}
+    for at, cohort in ((-600, "off"), (65, "off"), (65, "on")):
+        for route, count in (("/pay", 100), ("/cart", 900)):
+            harness.add(START + at, count, cohort=cohort, extra={"route": route})
+    harness.add(START + 65, 80, extra={"route": "/pay", "token": "hunter2"}, user_id="ann", **bad)
+    options = {} if "api_key" in harness.options else {"labels_column": "extra"}
+    plan = schedule(source="theirs", guards=[guard], cohorts=cohorts)
+    spans = [Span(START + 30, START + 130, (("cohort", "=", each),)) for each in ("on", "off")]
+    affected, usual = spans if cohorts else (Span(START + 30, START + 130), Span(START - 3570, START + 30))
+    request = BreakdownRequest(
+        schedule=plan,
+        guard=plan.guards[0],
+        affected=affected,
+        usual=usual,
+        now=START + 130,
+        ignored=frozenset(),
+    )
+    found = open_source("theirs", harness.options | options).breakdown(request)
+    assert (found.affected.total, found.usual.total) == ((1080 if cohorts else 2080, 80), (1000, 0))
+    assert set(found.affected.by_value) == {("route", "/pay"), ("route", "/cart")}
+    assert explain(found, frozenset(), 80)[:3] == ("route", "/pay", 1.0)
+    chosen = open_source("theirs", harness.options | {"breakdown_labels": "user_id, no_such"})
+    assert chosen.breakdown(request).affected.by_value == {("user_id", "ann"): (80, 80)}
 
 
 def test_the_page_charts_both_cohorts_and_then_the_service(harness, new_world):

@@ -17,9 +17,9 @@ from rollout_worker.guards.kinds import UNITS_PER_SECOND, ReadsHistogram
 from rollout_worker.metrics.protocol import MetricsUnavailable
 from rollout_worker.metrics.windowed.backend import Mistake, Query, Row
 from rollout_worker.metrics.windowed.reader import Timing
-from rollout_worker.metrics.windowed.source import MaxAge, WindowedSource
+from rollout_worker.metrics.windowed.source import WindowedOptions, WindowedSource
 from rollout_worker.outbound.http import Answer, NoAnswer, exchange, quotable
-from rollout_worker.outbound.options import BaseUrl, HttpOptions, Timeout, Token
+from rollout_worker.outbound.options import BaseUrl, Token
 from rollout_worker.promql import matches
 from rollout_worker.units import say_duration
 
@@ -37,14 +37,12 @@ _MOST_POINTS = 1440
 _Points = dict[tuple[int, tuple[str, ...]], list[float]]
 
 
-class DatadogOptions(HttpOptions):
+class DatadogOptions(WindowedOptions):
     url: BaseUrl = "https://api.datadoghq.com"
     api_key: Token
     application_key: Token
-    timeout: Timeout = 10.0
     interval: Duration = Field(default=20.0, validate_default=False)
     ingestion_delay: Duration = Field(default=30.0, validate_default=False)
-    max_age: MaxAge = Field(default=180.0, validate_default=False)
 
     @field_validator("interval")
     @classmethod
@@ -57,7 +55,7 @@ class DatadogOptions(HttpOptions):
 def open_source(name: str, options: Mapping[str, Any]) -> WindowedSource:
     chosen = DatadogOptions.of(f"sources.{name}", options)
     timing = Timing(int(chosen.interval), chosen.ingestion_delay, chosen.max_age, whole_intervals=True)
-    return WindowedSource(Datadog(chosen), timing)
+    return WindowedSource(Datadog(chosen), timing, breakdown_labels=chosen.breakdown_labels)
 
 
 class Datadog:
@@ -84,8 +82,8 @@ class Datadog:
     def units_per_second(self, guard: ReadsHistogram) -> float:
         return UNITS_PER_SECOND[guard.histogram_unit()]
 
-    def has_column(self, name: str, label: str) -> bool:
-        return False
+    def has_label(self, name: str, label: str) -> None:
+        return None
 
     def fetch(self, query: Query, start: float, end: float, step: int) -> list[Row]:
         """Have Datadog apply the plain matchers and group by the rest, since it knows no patterns."""

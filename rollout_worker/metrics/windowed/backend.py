@@ -47,8 +47,8 @@ class Backend(Protocol):
     def units_per_second(self, guard: ReadsHistogram) -> float:
         """Return the unit in which the guard's durations are kept."""
 
-    def has_column(self, name: str, label: str) -> bool:
-        """Return True if a label is declared, so that it is known to exist before any request has it."""
+    def has_label(self, name: str, label: str) -> bool | None:
+        """Say whether a table or metric has a label. None for a tag or key, which only its rows can show."""
 
     def ping(self, now: float) -> None: ...
 
@@ -62,7 +62,7 @@ class Cached:
         self._backend, self._step, self._until = backend, step, until
         self._kept: dict[Query, tuple[float, float, list[Row]]] = {}
         self.units_per_second, self.ping, self.clock = backend.units_per_second, backend.ping, backend.clock
-        self.has_column = backend.has_column
+        self.has_label = backend.has_label
 
     def fetch(self, query: Query, start: float, end: float, step: int) -> list[Row]:
         if step != self._step:

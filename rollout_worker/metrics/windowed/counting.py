@@ -64,7 +64,7 @@ class GuardCounter:
     their values can be held against the selectors.
     """
 
-    def __init__(self, backend: Backend, request: ReadRequest) -> None:
+    def __init__(self, backend: Backend, request: ReadRequest, also_by: Collection[str] = ()) -> None:
         guard, cohorts = request.guard, request.cohorts
         if isinstance(guard, ReadsQuery):
             raise Mistake("a query guard is PromQL, so it needs a Prometheus: give it a source of its own")
@@ -81,7 +81,9 @@ class GuardCounter:
         slices, self._bounds = cohorts.slices if cohorts else None, list[float]()
 
         def query(name: str, matchers: list[Matcher]) -> Query:
-            return Query(name, shared, tuple(sorted({each[0] for each in matchers + of_cohorts})), slices)
+            by = {each[0] for each in matchers + of_cohorts}
+            by |= {label for label in also_by if backend.has_label(name, label) is not False}
+            return Query(name, shared, tuple(sorted(by)), slices)
 
         self.query, self.events_query = query(name, self._own + self.event_matchers), None
         if events_name != name:
@@ -147,9 +149,7 @@ class GuardCounter:
         if self.counters and self.counters.events_are_good:
             return query, self.event_matchers
         return query, [
-            (label, "!=", "")
-            for label in self.event_labels
-            if not self._backend.has_column(query.name, label)
+            (label, "!=", "") for label in self.event_labels if not self._backend.has_label(query.name, label)
         ]
 
     def has_proof(self, cells: Sequence[Cell]) -> bool:

@@ -4,29 +4,46 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated
 
-from pydantic import AfterValidator
+from pydantic import Field, field_validator
 
 from rollout_worker.files.fields import Duration
-from rollout_worker.guards.reading import HISTORY_INTERVAL_SECONDS, HISTORY_SECONDS, Reading
+from rollout_worker.guards.reading import HISTORY_INTERVAL_SECONDS, HISTORY_SECONDS, Counts, Reading
+from rollout_worker.metrics.breakdown import Breakdown, BreakdownRequest, Count, Span, Tally
 from rollout_worker.metrics.protocol import Finding, Probe, ReadRequest
 from rollout_worker.metrics.windowed.backend import Backend, Cached, Mistake
 from rollout_worker.metrics.windowed.counting import COHORTS, Cell, GuardCounter, add_up
 from rollout_worker.metrics.windowed.mistakes import is_sure_to_count_events
 from rollout_worker.metrics.windowed.reader import Timing, WindowReader
+from rollout_worker.outbound.options import HttpOptions, Text, Timeout
+from rollout_worker.promql import matches
 
 #: Slices are only summed over the history, so they are fetched in long intervals.
-_SLICES_STEP_SECONDS = 600
+_LONG_STEP_SECONDS = 600
+#: A breakdown of more time than this takes those long intervals too.
+_LONGEST_BY_MINUTES_SECONDS = 3 * 3600
 
 
-def _positive(seconds: float) -> float:
-    if seconds <= 0:
-        raise ValueError("must be above 0")
-    return seconds
+class WindowedOptions(HttpOptions):
+    """The settings that tables and Datadog share."""
 
+    timeout: Timeout = 10.0
+    max_age: Duration = Field(default=180.0, validate_default=False)
+    #: The labels that may be named as explaining a breach. Others could hold ids or secrets.
+    breakdown_labels: tuple[Text, ...] = ("route", "endpoint", "resource_name", "method", "region", "version")
 
-MaxAge = Annotated[Duration, AfterValidator(_positive)]
+    @field_validator("max_age")
+    @classmethod
+    def _positive(cls, seconds: float) -> float:
+        if seconds <= 0:
+            raise ValueError("must be above 0")
+        return seconds
+
+    @field_validator("breakdown_labels", mode="before")
+    @classmethod
+    def _from_text(cls, labels: object) -> object:
+        """Take the form that an environment variable has."""
+        return [each for each in labels.split(",") if each.strip()] if isinstance(labels, str) else labels
 
 
 @dataclass(frozen=True)
@@ -35,6 +52,7 @@ class WindowedSource:
     timing: Timing
     #: A busy service's history is shortened to about this many requests.
     most_history_requests: float = float("inf")
+    breakdown_labels: tuple[str, ...] = ()
 
     def read(self, request: ReadRequest) -> Reading:
         began = time.monotonic()
@@ -75,12 +93,43 @@ class WindowedSource:
             )
             for at, cells in sorted(by_interval.items())
         ]
-        long = _SLICES_STEP_SECONDS
+        long = _LONG_STEP_SECONDS
         first, last = -(-start // long) * long, end // long * long
         if history and first < last and request.cohorts and request.cohorts.slices:
             slices = counter.counts(add_up(counter.fetch(first, last, long)), everyone).slices
             history[-1] = replace(history[-1], canary=replace(history[-1].canary, slices=slices))
         return tuple(history)
+
+    def breakdown(self, request: BreakdownRequest) -> Breakdown | None:
+        """Fetch both spans at once, by every combination of the labels, and add them up by each label."""
+        if not (labels := set(self.breakdown_labels) - request.ignored):
+            return None
+        spans = request.affected, request.usual
+        start, end = min(each.start for each in spans), max(each.end for each in spans)
+        step = 60 if end - start <= _LONGEST_BY_MINUTES_SECONDS else _LONG_STEP_SECONDS
+        asked = ReadRequest(
+            schedule=request.schedule, guard=request.guard, scope="service", start=start, now=request.now
+        )
+        counter = GuardCounter(self.backend, asked, also_by=labels)
+        cells = counter.fetch(start // step * step, -(-end // step) * step, step, sliced=False)
+
+        def count(some: list[Cell]) -> Count:
+            counts = counter.counts(add_up(some), (*COHORTS, None))
+            if counter.counters and counter.counters.events_are_apart:
+                counts = Counts(counts.requests + counts.errors, counts.errors)
+            return Count(counts.requests, max(0.0, request.guard.count_bad(counts)))
+
+        def tally(span: Span) -> Tally:
+            # An interval that the usual time shares with the breach belongs to the breach.
+            last = span.end if span.end == end else span.end // step * step
+            own = [c for c in cells if span.start - step < c.at < last and matches(span.matchers, c.labels)]
+            by_value = defaultdict(list)
+            for cell in own:
+                for label in labels & cell.labels.keys():
+                    by_value[label, cell.labels[label]].append(cell)
+            return Tally(count(own), {key: count(some) for key, some in by_value.items()})
+
+        return Breakdown(*map(tally, spans))
 
     def replay(self, start: float, end: float, every: float) -> tuple["WindowedSource", float]:
         timing = replace(self.timing, whole_intervals=True, is_replay=True)

@@ -8,15 +8,15 @@ from pydantic import Field, SecretStr, field_validator
 
 from rollout_worker.files.fields import Duration
 from rollout_worker.guards.kinds import Unit
-from rollout_worker.metrics.windowed.source import MaxAge
-from rollout_worker.outbound.options import HttpOptions, Secret, Text, Timeout
+from rollout_worker.metrics.windowed.source import WindowedOptions
+from rollout_worker.outbound.options import Secret, Text
 from rollout_worker.settings import check_http_url
 
 Kind = Literal["time", "number", "decimal", "map", "json", "other"]
 UNESCAPED_PASSWORD = "seems to have @, /, ? or # in its password: use the setting password instead"
 
 
-class SqlOptions(HttpOptions):
+class SqlOptions(WindowedOptions):
     url: Secret
     password: SecretStr = SecretStr("")
     time_column: Text
@@ -24,9 +24,7 @@ class SqlOptions(HttpOptions):
     duration_unit: Unit | None = None
     #: A map or JSON column, whose keys are the labels that have no column of their own.
     labels_column: Text | None = None
-    timeout: Timeout = 10.0
     ingestion_delay: Duration = Field(default=15.0, validate_default=False)
-    max_age: MaxAge = Field(default=180.0, validate_default=False)
 
     @field_validator("url")
     @classmethod

@@ -32,7 +32,7 @@ def open_source(name: str, options: Mapping[str, Any]) -> WindowedSource:
     is_http = chosen.url.get_secret_value().startswith("http")
     database = ClickHouse(chosen) if is_http else Postgres(f"sources.{name}", chosen)
     timing = Timing(_STEP_SECONDS, chosen.ingestion_delay, chosen.max_age, whole_intervals=False)
-    return WindowedSource(Tables(database, chosen), timing, _MOST_HISTORY_ROWS)
+    return WindowedSource(Tables(database, chosen), timing, _MOST_HISTORY_ROWS, chosen.breakdown_labels)
 
 
 class Tables:
@@ -56,8 +56,10 @@ class Tables:
             raise Mistake(f"the name {column} states no unit: set duration_unit to s, ms, us or ns")
         return UNITS_PER_SECOND[unit]
 
-    def has_column(self, name: str, label: str) -> bool:
-        return label in self._describe(name).columns
+    def has_label(self, name: str, label: str) -> bool | None:
+        columns = self._describe(name).columns
+        may_be_key = self._options.labels_column or columns.get(label.partition(".")[0]) in ("map", "json")
+        return True if label in columns else None if may_be_key else False
 
     def fetch(self, query: Query, start: float, end: float, step: int) -> list[Row]:
         self._require_utc(query.name, query.where)
