@@ -4,10 +4,11 @@ import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import median
 
 from rollout_worker.evaluator.bucketing import NO_SLICE, SLICES
-from rollout_worker.metrics.discovery import FoundGuard
+from rollout_worker.metrics.discovery import FoundGuard, History
 from rollout_worker.schedule.model import Schedule, Step
 from rollout_worker.schedule.presets import PRESETS
 from rollout_worker.service.init.draft import Entry
@@ -24,6 +25,8 @@ _FEWEST_REQUESTS_A_SLICE = 20
 _USERS_TO_FILL_EVERY_SLICE = 60
 #: The median distance from the median, times this, is a standard deviation that heavy users do not inflate.
 _DEVIATIONS = 1.4826
+#: A silence is a gap of this length, in which this many requests were due.
+_SILENCE_SECONDS, _SILENCE_REQUESTS = 1800, 20
 _SLICE_NAMES = [str(number) for number in range(SLICES)]
 _TENANT_LABEL = re.compile("(tenant|customer|org|organi[sz]ation|account|workspace|company)(_?(id|name))?")
 
@@ -36,6 +39,8 @@ class Traffic:
     rates: Sequence[tuple[float, bool]]
     #: How many users or tenants the flag divides, if that is known.
     users: float | None = None
+    #: The share of time in long silences, such as nights. That time does not count towards a hold.
+    silent: float = 0.0
 
     def seconds_to_fill(self, step: Step, *, only_canary: bool = False) -> float:
         """Return how long the slowest guard needs to see `min_requests` at this step."""
@@ -70,7 +75,7 @@ def traffic_of(
         for guard in guards
         if guard.history.seconds and guard.history.requests
     ]
-    return Traffic(rates, users or estimate_users(requests_by_slice))
+    return Traffic(rates, users or estimate_users(requests_by_slice), _silent_share(guards[0].history))
 
 
 def estimate_users(requests_by_slice: Mapping[str, float]) -> float | None:
@@ -121,7 +126,9 @@ def expected_ramp(schedule: Schedule, traffic: Traffic, why_skipped: str) -> Ram
         sentences.append(f"Even at {first.percent}% {lack}: if it waits too long, use rollout promote.")
     to_last, whole = None, None
     if traffic.rates:
-        takes = [max(step.hold, traffic.seconds_to_fill(step)) for step in schedule.ramp]
+        takes = [
+            max(step.hold / (1 - traffic.silent), traffic.seconds_to_fill(step)) for step in schedule.ramp
+        ]
         last = len(schedule.steps) - 1  # with a holdback, a short watch at 100% follows it
         to_last, whole = sum(takes[:last]), sum(takes)
         sentences.append(
@@ -131,6 +138,8 @@ def expected_ramp(schedule: Schedule, traffic: Traffic, why_skipped: str) -> Ram
     else:
         holds = _say_roughly(sum(step.hold for step in schedule.ramp))
         sentences.append(f"Its holds add up to {holds}. There is no traffic yet to say if it takes longer.")
+    if traffic.silent >= 0.05:
+        sentences.append(f"That allows for the {traffic.silent:.0%} of the time when it has no traffic.")
     if any(step.min_hold is not None for step in schedule.steps):
         sentences.append("It is sooner where the evidence ends a hold early.")
     return Ramp(json_number(first.percent), to_last, whole, " ".join(filter(None, sentences)))
@@ -145,6 +154,15 @@ def tenant_warnings(labels: Mapping[str, Collection[str]], schedule: Schedule) -
                 f"the label {label} has only {len(values)} values. If the flag goes by {label}, the step at "
                 f"{first}% may reach nobody: run init again with --users {len(values)}"
             )
+
+
+def _silent_share(history: History) -> float:
+    """Return the share of a history that lies in gaps which its mean traffic should have filled."""
+    times = [at for at, counts in history.windows if counts.requests]
+    if not history.seconds or not times:
+        return 0.0
+    long = max(_SILENCE_SECONDS, _SILENCE_REQUESTS * history.seconds / history.requests)
+    return sum(later - at for at, later in pairwise(times) if later - at > long) / history.seconds
 
 
 def _are_the_sdks(slices: set[str]) -> bool:

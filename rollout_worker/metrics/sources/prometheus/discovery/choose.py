@@ -69,7 +69,7 @@ def choose_metrics(prometheus: Prometheus, request: DiscoveryRequest, at: float)
         )
     counter, passed_over = _only_counter(found, request.flag)
     if request.errors:
-        counter = _with_errors(counter.requests, *request.errors, metrics, request.match)
+        counter = _with_errors(counter.requests, *request.errors, metrics)
     _refuse_a_match_on_status(counter, request.match)
     timers = _histograms(inventory, counter, request)
     without_buckets = None if timers else _timer_without_buckets(inventory, counter)
@@ -85,8 +85,9 @@ def _counters(inventory: Inventory, metrics: list[Metric], request: DiscoveryReq
     lone = [each for each in metrics if names.counts_successes(each.name) and names.names_work(each.name)]
     if lone and not found:
         raise CannotTell(
-            f"{lone[0].name} counts successes, but no one counter of their failures has series yet. Start it "
-            f"at zero, or name both, as in --requests {lone[0].name} --errors NAME"
+            f"{lone[0].name} counts successes, but no one counter is named like it for failures. If nothing "
+            "has failed yet, start that counter at zero. Otherwise name both, as in "
+            f"--requests {lone[0].name} --errors NAME"
         )
     others = [each.requests.metric for each in found] or [
         inventory.with_traffic(metric)
@@ -152,14 +153,13 @@ def _refuse_a_match_on_status(counter: RequestCounter, match: list[Matcher]) -> 
 
 
 def _with_errors(
-    requests: Narrowed, name: str | None, matchers: list[Matcher], metrics: list[Metric], match: list[Matcher]
+    requests: Narrowed, name: str | None, matchers: list[Matcher], metrics: list[Metric]
 ) -> RequestCounter:
-    """Pair a counter with the failures that the user named. A queue's may have no series yet."""
+    """Pair a counter with the failures that the user named."""
     if not name or name == requests.name:
         return RequestCounter(requests, Failures(requests.metric, tuple(matchers)))
     apart = names.counts_successes(requests.name)
-    unseen = [Metric(name, tuple(match), ())] if apart else []
-    metric = counters.narrowed_like(_named("--errors", name, unseen + metrics), requests)
+    metric = counters.narrowed_like(_named("--errors", name, metrics), requests)
     return RequestCounter(requests, Failures(metric, tuple(matchers)), only_successes=apart)
 
 

@@ -27,10 +27,6 @@ class Failures:
     def selector(self) -> str:
         return self.metric.selector(*self.matchers)
 
-    def may_have(self, label: str) -> bool:
-        """Return True if the series have this label, or if there are none yet to tell by."""
-        return label in self.metric.values or not self.metric.series
-
 
 @dataclass(frozen=True)
 class RequestCounter:
@@ -60,7 +56,7 @@ class RequestCounter:
 
     def cohort(self, flag: str) -> CohortLabel | None:
         found = cohort_label(flag, self.requests.metric.values)
-        return found if found and self.failures.may_have(found.label) else None
+        return found if found and found.label in self.failures.metric.values else None
 
 
 def request_counters(inventory: Inventory, metrics: Sequence[Metric], flag: str) -> list[RequestCounter]:
@@ -144,7 +140,7 @@ def _with_status(requests: Narrowed) -> RequestCounter | None:
 def narrowed_like(failures: Metric, requests: Narrowed) -> Metric:
     """Narrow a counter of failures as its requests were, where it has the labels."""
     added = [each for each in requests.metric.matchers if each not in failures.matchers]
-    shared = [each for each in added if Failures(failures).may_have(each[0])]
+    shared = [each for each in added if each[0] in failures.values]
     return replace(failures, matchers=(*failures.matchers, *shared))
 
 

@@ -61,7 +61,7 @@ def _failure_guard(
 ) -> FoundGuard:
     metric, apart = counter.requests.metric, counter.only_successes
     counted, failed = ("successes", "failures") if apart else ("requests", "errors")
-    shared = {label: values for label, values in metric.values.items() if failures.may_have(label)}
+    shared = {label: values for label, values in metric.values.items() if label in failures.metric.values}
     return FoundGuard(
         name=name,
         type="success_rate" if apart else "error_rate",
@@ -132,8 +132,6 @@ def _doubts(chosen: Chosen, flag: str) -> Iterator[str]:
     counter = chosen.counter
     if not counter.failures.certain:
         yield f"which requests fail is a guess: see that {counter.failures.selector} selects them all"
-    if counter.only_successes and not counter.failures.metric.series:
-        yield f"{counter.failures.selector} has no series yet: if it is wrong, no failure will ever be seen"
     if counter.requests.only_leaving:
         yield f"{counter.name} counts requests where they are sent: see that they go to this service"
     if chosen.mixed_by:
