@@ -80,15 +80,10 @@ def _counters(inventory: Inventory, metrics: list[Metric], request: DiscoveryReq
     if request.requests:
         return [_chosen_counter(inventory, metrics, request.requests, request)]
     found = counters.request_counters(inventory, metrics, request.flag)
+    if not any(each.is_a_queue or each.has_http_status or each.likeness == Likeness.LIKE for each in found):
+        _refuse_successes_alone(metrics)
     if likely := counters.most_likely(found):
         return sorted(likely, key=lambda each: counters.rank(each, request.flag))
-    lone = [each for each in metrics if names.counts_successes(each.name) and names.names_work(each.name)]
-    if lone and not found:
-        raise CannotTell(
-            f"{lone[0].name} counts successes, but no one counter is named like it for failures. If nothing "
-            "has failed yet, start that counter at zero. Otherwise name both, as in "
-            f"--requests {lone[0].name} --errors NAME"
-        )
     others = [each.requests.metric for each in found] or [
         inventory.with_traffic(metric)
         for metric in metrics
@@ -102,6 +97,17 @@ def _counters(inventory: Inventory, metrics: list[Metric], request: DiscoveryReq
     raise CannotTell(
         f"{message}. If one of these will do, {advice}", _metric_candidates("--requests", others)
     )
+
+
+def _refuse_successes_alone(metrics: list[Metric]) -> None:
+    """Raise CannotTell for a queue with no counter of failures, rather than guard some lesser counter."""
+    for name in (each.name for each in metrics):
+        if names.counts_successes(name) and names.names_work(name):
+            raise CannotTell(
+                f"{name} counts successes, but no one counter is named like it for failures. If nothing has "
+                "failed yet, start that counter at zero. Otherwise name both, as in "
+                f"--requests {name} --errors NAME"
+            )
 
 
 def _chosen_counter(
