@@ -607,6 +607,96 @@ def test_a_breakdown_names_the_route_and_no_label_that_was_not_allowed(harness, 
     assert chosen.breakdown(request).affected.by_value == {("user_id", "ann"): (80, 80)}
 
 
+@pytest.mark.parametrize("label", ["probe", "prbe"])
+def test_check_warns_of_a_key_that_leaves_no_request_out(harness, label):
+    harness.add(START + 5, 500)
+    harness.add(START + 5, 500, extra={"probe": "yes"})
+    guard = latency_guard(histogram=f'requests_total{{job="checkout",{label}!="yes"}}')
+    options = {} if "api_key" in harness.options else {"labels_column": "extra"}
+    said = [each.message for each in check(harness, guard, **options).findings]
+    assert any(f"no request has had {label}" in each for each in said) == (label == "prbe")
+
+
+def success_guard(**fields):
+    return {"name": "orders", "type": "success_rate", "max_decrease": "10%", "max_delay": "0s", **fields}
+
+
+def with_orders(harness):
+    """Return a function that adds to a second table or metric, `orders`."""
+    if "api_key" in harness.options:
+        harness.server.types["orders"] = "count"
+
+        def add(at, count, cohort):
+            harness.server.submit("orders", at, count, 1, {"cohort": cohort})
+            harness.add(at, count, job="orders", cohort=cohort)
+
+        return add
+    harness.execute("CREATE VIEW orders AS SELECT at, cohort FROM requests_total WHERE job = 'orders'")
+    return lambda at, count, cohort: harness.add(at, count, job="orders", cohort=cohort)
+
+
+CARTS = 'requests_total{job="checkout"}'
+
+
+@pytest.mark.parametrize(
+    ("selectors", "counts"),
+    [
+        ({"requests": CARTS, "successes": "orders"}, (100, 250)),
+        ({"requests": CARTS, "successes": 'requests_total{job="orders"}'}, (100, 250)),
+        ({"successes": "orders", "failures": CARTS}, (350, 100)),
+    ],
+    ids=["two tables", "one table", "failures apart"],
+)
+def test_successes_are_counted_and_may_outnumber_their_attempts(harness, selectors, counts):
+    add_orders = with_orders(harness)
+    for cohort in ("on", "off"):
+        harness.add(START + 5, 100, cohort=cohort)
+        add_orders(START + 5, 200, cohort)
+        add_orders(START + 15, 50, cohort)
+    reading = Follower(harness, success_guard(**selectors)).read(80)
+    assert reading.problem is None
+    assert (reading.canary.requests, reading.canary.errors) == counts
+
+
+@pytest.mark.parametrize(("orders", "ending"), [(60, "completed"), (25, "rolled_back")])
+def test_a_backtest_rolls_back_a_flag_that_only_lowers_conversion(harness, orders, ending):
+    add_orders = with_orders(harness)
+    for at in range(-115, 720, 60):
+        for cohort, count in (("on", orders), ("off", 60)):
+            harness.add(START + at, 300, cohort=cohort)
+            add_orders(START + at, count, cohort)
+    guard = success_guard(requests=CARTS, successes="orders")
+    assert check(harness, guard, 300).ok
+    with Runtime(Settings(sources={"theirs": harness.options})) as runtime:
+        plan = schedule(source="theirs", guards=[guard], steps=steps("8m", 50))
+        assert backtest(runtime, plan, START, START + 720).run.progress.state == ending
+
+
+def test_misspelt_successes_are_an_error(in_memory):
+    in_memory.add(START + 5, 500)
+    in_memory.add(START + 5, 50, job="orders")
+    follower = Follower(in_memory, success_guard(requests=CARTS, successes='requests_total{job="ordrs"}'))
+    follower.read(60)
+    assert follower.verdict.verdict == "error" and "ordrs" in follower.verdict.reason
+
+
+@only("datadog")
+@pytest.mark.parametrize(("orders", "is_blind"), [(50, True), (1, False)])
+def test_successes_that_stop_for_everyone_are_no_data_unless_they_were_rare(harness, orders, is_blind):
+    add_orders, follower = (
+        with_orders(harness),
+        Follower(harness, success_guard(requests=CARTS, successes="orders")),
+    )
+    for now in range(60, 481, 60):
+        for cohort in ("on", "off"):
+            harness.add(START + now - 55, 500, cohort=cohort)
+            if now == 60:
+                add_orders(START + 5, orders, cohort)
+        reading = follower.read(now)
+    assert bool(reading.problem and "stopped arriving" in reading.problem[1]) == is_blind
+    assert follower.verdict.verdict != "breached"
+
+
 def test_the_page_charts_both_cohorts_and_then_the_service(harness, new_world):
     world = new_world(sources={"theirs": harness.options})
 

@@ -164,6 +164,18 @@ class GuardCounter:
         rows = next(filter(None, (self._backend.fetch(query, *span, hour) for span in spans)), [])
         return max((row.newest for row in rows), default=0.0)
 
+    def unseen_exclusions(self, start: float, end: float, step: int) -> list[str]:
+        """Return the tags or keys by which the guard leaves requests out, and that no request has had."""
+        name, where = self.query.name, self.query.where
+        kept = [each for each in where if not matches([each], {})]
+        labels = {each[0] for each in (*where, *self._own) if matches([each], {})}
+        return [
+            label
+            for label in sorted(labels)
+            if not self._backend.has_label(name, label)
+            and not self._backend.fetch(Query(name, (*kept, (label, "!=", "")), by=()), start, end, step)
+        ]
+
     def say_no_proof(self) -> str:
         query, matchers = self._proof()
         selector = join_selector(query.name, [*query.where, *matchers])

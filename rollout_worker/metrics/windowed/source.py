@@ -75,7 +75,12 @@ class WindowedSource:
         except Mistake as error:
             return Probe(Reading(start=start, end=start, problem=("error", str(error))), is_mistake=True)
         is_mistake = bool(reading.problem and reading.problem[0] == "error")
-        return Probe(reading, is_mistake, list(_doubts(request, counter, reader.cells)))
+        doubts = list(_doubts(request, counter, reader.cells))
+        until = self.timing.readable_until(request.now)
+        for label in counter.unseen_exclusions(start, until, self.timing.step) if reader.cells else ():
+            said = f"no request has had {label} of late, so it leaves none out: check its spelling"
+            doubts.append(Finding("warning", request.guard.name, said))
+        return Probe(reading, is_mistake, doubts)
 
     def history(self, request: ReadRequest, reading: Reading) -> tuple[Reading, ...]:
         counter, step = GuardCounter(self.backend, request), HISTORY_INTERVAL_SECONDS
