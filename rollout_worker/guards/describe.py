@@ -1,14 +1,19 @@
 """Puts what the statistics found into a verdict, in the same words for every guard that counts."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from rollout_worker.guards.kinds import CountingGuard
 from rollout_worker.guards.reading import Exposure, Reading
+from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.bound import say_bound
 from rollout_worker.guards.stats.conclusion import Conclusion
 from rollout_worker.guards.stats.evidence import Evidence
+from rollout_worker.guards.stats.sequential import SequentialTest, Terms
+from rollout_worker.guards.stats.tally import Cohort, Window
 from rollout_worker.guards.verdict import Verdict
-from rollout_worker.units import say_value
+from rollout_worker.units import say_duration, say_value
 
 
 @dataclass(slots=True)
@@ -100,3 +105,22 @@ def _describe_breach(
         limit = f"the limit is {figures.said_allowance} than with it off"
     sentence = f"{figures.said} with the flag on and {figures.said_control} with it off"
     return f"{sentence}, so it may not be the flag; {limit}" if conclusion.shared else f"{sentence}; {limit}"
+
+
+def say_past_breaches(intervals: Sequence[tuple[Cohort, float]], limit: float) -> str | None:
+    """Say how often more than `limit` of the whole service's requests were bad beyond chance, if ever."""
+    baseline, test, times = Baseline(), SequentialTest(), 0
+    baseline.learn_history(intervals, limit)
+    terms = Terms(0.0, baseline.dispersion.estimate(math.inf), baseline, uses_history=True)
+    for counts, seconds in intervals:
+        earlier = test.breach
+        test.update(Window(counts.requests, counts.bad, allowed=limit * counts.requests), terms)
+        times += bool(test.breach and not earlier)
+        terms.onset += seconds
+    if not times:
+        return None
+    return (
+        f"the service broke this limit {'once' if times == 1 else f'{times} times'} in its last "
+        f"{say_duration(terms.onset)} of history. With no control, as without cohorts or at 100%, "
+        f"{'that' if times == 1 else 'each'} would be a breach of this guard"
+    )

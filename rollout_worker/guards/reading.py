@@ -1,7 +1,7 @@
-"""What a guard is given at each check."""
+"""What a guard is given at each check, and how what cannot be a count is kept out of it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 #: How far back `Reading.history` reaches, and the length of each of its intervals.
@@ -9,6 +9,8 @@ HISTORY_SECONDS = 86400
 HISTORY_INTERVAL_SECONDS = 60
 #: The default of a schedule's `rollback_after`. docs/results.md has what shorter ones cost.
 ROLLBACK_AFTER_SECONDS = 3600.0
+#: No interval holds more requests than this, and products of such counts stay finite.
+_MOST_REQUESTS = 1e15
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,3 +88,40 @@ class Exposure:
     def who(self) -> str:
         """Whose requests a verdict speaks of."""
         return "canary" if self.begun and self.cohorts else "the service"
+
+
+def screen_counts(reading: Reading) -> Reading:
+    """Return the reading, or an empty one with a problem if a count is NaN, infinite or negative.
+
+    Taken as zero, such a count could pass for "no errors".
+    """
+    junk = _first_bad_count(reading.canary)
+    if junk is None and reading.control:
+        junk = _first_bad_count(reading.control)
+    if junk is None:
+        return reading
+    problem = reading.problem or ("no_data", f"the metrics gave {junk:g} where a count was expected")
+    return replace(reading, canary=Counts(), control=reading.control and Counts(), problem=problem)
+
+
+def usable_history(history: Sequence[Reading] | None) -> Iterator[tuple[Counts, float]]:
+    """Yield the counts and the length of each interval of the history that holds only counts."""
+    for past in history or ():
+        if _first_bad_count(past.canary) is None:
+            yield past.canary, past.end - past.start
+
+
+def _first_bad_count(counts: Counts) -> float | None:
+    """Return a number that cannot be a count, or None if there is none.
+
+    A slice's buckets are too many to look at here. The latency guard clamps the few that it reads.
+    """
+    for _, count in counts.buckets:
+        if not 0 <= count < _MOST_REQUESTS:
+            return count
+    for part in (counts, *counts.slices.values()):
+        if not 0 <= part.requests < _MOST_REQUESTS:
+            return part.requests
+        if not 0 <= part.errors < _MOST_REQUESTS:
+            return part.errors
+    return None

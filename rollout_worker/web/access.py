@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import ipaddress
 import time
 from collections.abc import Callable, Coroutine
 from typing import Annotated, Any, NamedTuple, get_args
@@ -13,12 +14,12 @@ from itsdangerous import Signer
 
 from rollout_worker.service.commands.actor import Actor
 from rollout_worker.service.runtime import Runtime
-from rollout_worker.settings import Limits, Role, Settings, Token
-from rollout_worker.web.proxy import person_named
+from rollout_worker.settings import Limits, Proxy, Role, Settings, Token
 
 COOKIE = "rollout_login"
 LOGIN_SECONDS = 7 * 86400
 _WEAKEST_FIRST = get_args(Role)
+LONGEST_NAME_CHARACTERS = 200
 
 
 class Caller(NamedTuple):
@@ -145,3 +146,20 @@ def _signer(token: Token) -> Signer:
 def _same(given: str, known: str) -> bool:
     """Compare two secrets in constant time."""
     return hmac.compare_digest(given.encode(errors="replace"), known.encode())
+
+
+def person_named(request: Request, proxy: Proxy | None) -> str | None:
+    """Return the name in the proxy's header, if the connection itself comes from the proxy."""
+    if proxy is None or request.client is None or not _is_proxy(request.client.host, proxy):
+        return None
+    names = request.headers.getlist(proxy.user_header)
+    if len(names) != 1:  # a proxy that adds its header to the client's own leaves two
+        return None
+    name = names[0].encode("latin-1").decode(errors="replace").strip()
+    return name if 0 < len(name) <= LONGEST_NAME_CHARACTERS and name.isprintable() else None
+
+
+def _is_proxy(host: str, proxy: Proxy) -> bool:
+    address = ipaddress.ip_address(host)
+    address = getattr(address, "ipv4_mapped", None) or address  # how a listener on :: sees IPv4
+    return any(address in network for network in proxy.addresses)

@@ -5,19 +5,50 @@ import contextlib
 import logging
 import threading
 import time
+from collections.abc import Iterable
 from typing import Self
 
-from rollout_worker.db import flags
+from rollout_worker.db import flag_reads, flags
 from rollout_worker.db.database import Database, DatabaseUnavailable
 from rollout_worker.sdk.catalog import Catalog
 from rollout_worker.sdk.snapshot import Snapshot
-from rollout_worker.web.flag_reads import FlagReads
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.02
 _RETRY_SECONDS = 0.5
 _STALE_AFTER_SECONDS = 10.0
+_EVERY_SECONDS = 0.5
+
+
+class FlagReads:
+    """Records which flags applications read, without making a request wait for the database."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._keys: set[str] = set()
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._keep_recording, name="flag-reads", daemon=True)
+
+    def note(self, keys: Iterable[str]) -> None:
+        self._keys.update(keys)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._closed.set()
+        self._thread.join(5)
+
+    def _keep_recording(self) -> None:
+        while not self._closed.wait(_EVERY_SECONDS):
+            if keys := {self._keys.pop() for _ in range(len(self._keys))}:
+                try:
+                    flag_reads.record(self._database, keys)
+                except DatabaseUnavailable:
+                    pass  # the feed logs that, and applications will read again
+                except Exception:
+                    log.exception("cannot record which flags applications read")
 
 
 class Feed:

@@ -329,3 +329,19 @@ def test_after_an_automatic_rollback_the_pages_say_why_and_who_has_the_flag(worl
     assert page.locator(".badge").inner_text() == "no users" and "On for nobody" in page.inner_text("#flags")
     flags.apply(world.runtime, [Flag(key=FLAG, percent=0, overrides={"u_qa": True})], "deployer")
     expect(page.locator("#flags")).to_contain_text("On for 1 user by override")
+
+
+def test_each_guards_card_says_what_the_step_has_ruled_out(world, web, page):
+    counters = {"requests": "requests_total", "successes": 'requests_total{code="200"}'}
+    orders = {"name": "orders", "type": "success_rate", **counters, "min": "60%", "max_delay": "1m"}
+    world.service.failing = {"on": 0.2, "off": 0.2}
+    ramp = [{"percent": 50, "hold": "1h", "min_hold": "30m"}]
+    world.start(steps=ramp, guards=[orders, errors_guard(max="20.1%")])
+    world.wait(300)
+    page.goto(f"{web.address}/rollouts/{FLAG}")
+    expect(page.locator(".bound").first).to_contain_text("Successes are over 7")
+    expect(page.locator(".bound").last).to_contain_text("This step has shown little")
+    expect(page.locator("main")).to_contain_text("50% 30m to 1h")
+    page.get_by_text("Schedule", exact=True).click()
+    expect(page.locator("#schedule")).to_contain_text("min_hold: 30m")
+    assert fits(page)

@@ -7,11 +7,9 @@ from pydantic import field_validator
 
 from rollout_worker.files.fields import Share
 from rollout_worker.guards import storage
-from rollout_worker.guards.describe import Figures, describe
-from rollout_worker.guards.history import say_past_breaches
+from rollout_worker.guards.describe import Figures, describe, say_past_breaches
 from rollout_worker.guards.kinds import Counters, Limits, Measure, ReadsCounters
-from rollout_worker.guards.reading import Counts, Exposure, Reading
-from rollout_worker.guards.screen import screen_counts, usable_history
+from rollout_worker.guards.reading import Counts, Exposure, Reading, screen_counts, usable_history
 from rollout_worker.guards.stats.conclusion import conclude
 from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
 from rollout_worker.guards.stats.tally import Cohort

@@ -9,12 +9,10 @@ from typing import Any, Literal, Self
 from pydantic import ValidationInfo, model_validator
 
 from rollout_worker.guards import histogram, slowdown, storage
-from rollout_worker.guards.describe import Figures, describe
+from rollout_worker.guards.describe import Figures, describe, say_past_breaches
 from rollout_worker.guards.histogram import Histogram, Layout
-from rollout_worker.guards.history import say_past_breaches
 from rollout_worker.guards.kinds import UNITS_PER_SECOND, Advice, ReadsHistogram, unit_in_name
-from rollout_worker.guards.reading import Counts, Exposure, Reading
-from rollout_worker.guards.screen import screen_counts, usable_history
+from rollout_worker.guards.reading import Counts, Exposure, Reading, screen_counts, usable_history
 from rollout_worker.guards.slowdown import Pair
 from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.conclusion import Conclusion, conclude

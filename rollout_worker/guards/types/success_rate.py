@@ -13,11 +13,9 @@ from pydantic import field_validator, model_validator
 
 from rollout_worker.files.fields import Duration, Share
 from rollout_worker.guards import storage
-from rollout_worker.guards.describe import Figures, describe
-from rollout_worker.guards.history import say_past_breaches
+from rollout_worker.guards.describe import Figures, describe, say_past_breaches
 from rollout_worker.guards.kinds import Advice, Counters, Limits, Measure, ReadsCounters
-from rollout_worker.guards.reading import Counts, Exposure, Reading
-from rollout_worker.guards.screen import screen_counts, usable_history
+from rollout_worker.guards.reading import Counts, Exposure, Reading, screen_counts, usable_history
 from rollout_worker.guards.stats import likelihood
 from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.bound import say_bound
