@@ -17,6 +17,8 @@ LEFT, RIGHT, TOP, BOTTOM = 54, 412, 24, 160
 _LABEL_WIDTH, _LABEL_HEIGHT = 34, 13
 #: A line is broken where this many measurements in a row are missing.
 _GAP_MEASUREMENTS = 5
+#: A limit on a share is drawn against 100% from here up.
+_CLOSE_TO_ALL = 0.9
 _MOVES = ("advanced", "promoted", "rolling_back", "outside_edit")
 
 
@@ -78,9 +80,8 @@ class _Scale:
 def chart_of(history: RolloutHistory, guard: Guard, unit: str) -> Chart:
     points = [_point(history, guard, each) for each in history.measured if each.guard == guard.name]
     limits = [limit for limit in guard.limits if limit is not None]
-    values = [0.0, *(limit * 1.1 for limit in limits)]
-    values += [value for point in points for value in point.values.values()]
-    scale = _Scale(history.start, history.end, _round_outwards(min(values)), _round_outwards(max(values)))
+    values = [value for point in points for value in point.values.values()]
+    scale = _Scale(history.start, history.end, *_axis(values, limits, unit))
 
     levels = [Mark(scale.y(limit), say_value(limit, unit), "limit") for limit in limits]
     for value in (scale.low, scale.high):
@@ -132,6 +133,15 @@ def _spike_path(spike: Spike, scale: _Scale) -> str:
     """Return an upright stroke. It ends at the plot's edge, so that one spike cannot flatten the lines."""
     end = min(scale.high, max(scale.low, spike.value))
     return f"M{scale.x(spike.at)} {scale.y(spike.mean)}V{scale.y(end)}"
+
+
+def _axis(values: list[float], limits: list[float], unit: str) -> tuple[float, float]:
+    """Return the ends of the axis. It starts at 0, unless that would hide a limit close to 100%."""
+    if unit == "ratio" and limits and _CLOSE_TO_ALL <= min(limits) < 1:
+        lowest = 1 - _round_outwards(max([1.1 * (1 - min(limits)), *(1 - value for value in values)]))
+        return lowest, 1 + _round_outwards(max([1.0, *values]) - 1)
+    shown = [0.0, *(limit * 1.1 for limit in limits), *values]
+    return _round_outwards(min(shown)), _round_outwards(max(shown))
 
 
 def _round_outwards(value: float) -> float:

@@ -128,6 +128,17 @@ def test_a_halved_rate_does_not_pass_a_step_that_is_too_short_to_prove_it(seed):
     assert shop.run(1, canary=0.5)[0].verdict != "healthy"
 
 
+@pytest.mark.parametrize("limits", [{"min": "5%"}, {"max_decrease": "10%"}])
+def test_the_last_resort_rolls_back_when_the_canarys_one_tenant_sells_nothing(limits):
+    watch = Watch(success_guard(**limits), percent=5)
+    control = sliced([Counts(100, 10)] * 16)
+    watch.learn([Counts(1600, 160)] * 60 + [control])
+    verdicts = [watch.check(sliced([Counts(80, 0)]), control) for _ in range(75)]
+    assert "healthy" not in outcomes(verdicts)
+    assert blamed(verdicts)
+    assert not any("above" in verdict.reason for verdict in verdicts)
+
+
 def test_a_fall_just_past_max_decrease_does_not_pass():
     verdicts = Shop(success_guard(max_decrease="10%"), 0.1, per_minute=60_000).run(60, canary=0.86)
     assert "healthy" not in outcomes(verdicts[20:])

@@ -333,13 +333,13 @@ def test_after_an_automatic_rollback_the_pages_say_why_and_who_has_the_flag(worl
 
 def test_each_guards_card_says_what_the_step_has_ruled_out(world, web, page):
     counters = {"requests": "requests_total", "successes": 'requests_total{code="200"}'}
-    orders = {"name": "orders", "type": "success_rate", **counters, "min": "60%", "max_delay": "1m"}
-    world.service.failing = {"on": 0.2, "off": 0.2}
+    orders = {"name": "orders", "type": "success_rate", **counters, "min": "99%", "max_delay": "1m"}
     ramp = [{"percent": 50, "hold": "1h", "min_hold": "30m"}]
-    world.start(steps=ramp, guards=[orders, errors_guard(max="20.1%")])
+    world.start(steps=ramp, guards=[orders, errors_guard(max="0.12%")])
     world.wait(300)
     page.goto(f"{web.address}/rollouts/{FLAG}")
-    expect(page.locator(".bound").first).to_contain_text("Successes are over 7")
+    expect(page.locator(".bound").first).to_contain_text("Successes are over 99.")
+    expect(page.locator("#guards svg").first).to_contain_text("98.5%")  # its axis starts near the limit
     expect(page.locator(".bound").last).to_contain_text("This step has shown little")
     expect(page.locator("main")).to_contain_text("50% 30m to 1h")
     page.get_by_text("Schedule", exact=True).click()

@@ -135,6 +135,11 @@ class SuccessRateGuard(ReadsCounters):
             conclusion = _with_doubts(self, evidence, conclusion, exposure, is_early=is_early)
         return storage.dump(evidence), _verdict(self, evidence, conclusion, reading, exposure)
 
+    def measure(self, reading: Reading, verdict: Verdict) -> tuple[Measure | None, Measure | None]:
+        """A counter that is missing would be drawn as a fall."""
+        is_unsure = reading.problem and not reading.catching_up
+        return (None, None) if is_unsure else super().measure(reading, verdict)
+
     def say_reached(self, verdict: Verdict) -> str:
         return f"fell to {_say(verdict.value)}"
 
@@ -443,6 +448,7 @@ def _verdict(
     allowance = f"{_say(guard.max_decrease)} less"
     said_limit = _say(guard.min) if guard.min else f"{allowance} than control"
     figures = Figures("successes", rate, control_rate, said, _say(control_rate), said_limit, allowance)
+    conclusion = replace(conclusion, remark=_reversed(conclusion.remark), rule=_reversed(conclusion.rule))
     verdict = describe(guard, evidence, conclusion, figures, reading, exposure)
 
     counts, reason = {**verdict.counts, "successes": ours.successes}, verdict.reason
@@ -473,6 +479,17 @@ def _bound(guard: SuccessRateGuard, evidence: SuccessEvidence, bound: Bound) -> 
             limit_ruled_out=bound.limit_ruled_out and bad_share <= limit,
         )
     return replace(bound, said=say_bound(bound, "successes", evidence.baseline.scale))
+
+
+def _reversed(text: str) -> str:
+    """Turn the statistics' words for a rise in bad requests into those for a fall in successes."""
+    for rise, fall in (
+        ("above the limit", "below the limit"),
+        ("far over", "far under"),
+        ("it rose", "it fell"),
+    ):
+        text = text.replace(rise, fall)
+    return text
 
 
 def _say(rate: float | None) -> str:

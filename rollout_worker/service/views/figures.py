@@ -17,7 +17,8 @@ def say_figure(schedule: Schedule, guard: Guard, verdict: Verdict) -> str:
         more = len(verdict.slices) - _MOST_SLICES
         names = ", ".join(verdict.slices[:_MOST_SLICES]) + (f" and {more} more" if more > 0 else "")
         which = "slices" if len(verdict.slices) > 1 else "slice"
-        return f"{subject} went over the limit for the users in {which} {names}, and not for the others."
+        side = "under" if guard.limits.max is None else "over"
+        return f"{subject} went {side} the limit for the users in {which} {names}, and not for the others."
     if verdict.value is None or (verdict.limit is None and verdict.control is None):
         return f"{guard.name}: {verdict.reason}."
     return f"{subject} {guard.say_figure(verdict, has_cohorts=schedule.cohorts_of(guard) is not None)}."
