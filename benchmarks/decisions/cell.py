@@ -12,13 +12,15 @@ from benchmarks.decisions.logs import LOG_SCENARIOS, LogService
 from benchmarks.decisions.model import ModelService
 from benchmarks.decisions.released import released_engine
 from benchmarks.decisions.result import Result
-from benchmarks.decisions.scenarios import SCENARIOS, SCHEDULED
-from benchmarks.decisions.service import SETUPS, Floats, Service
+from benchmarks.decisions.scenarios import SCENARIOS, SCHEDULED, TIME_TO_SHIP
+from benchmarks.decisions.service import MIN_HOLD_MINUTES, SETUPS, Floats, Service
 
 PRODUCT = "rollout-worker"
 #: The product with every check `check_every` after the last, so that it never looks sooner.
 FIXED_CHECKS = "fixed checks"
 RELEASED = "released"
+#: The product with a `min_hold` on every step but the last.
+ADAPTIVE = "adaptive"
 
 
 class Key(NamedTuple):
@@ -81,6 +83,8 @@ def play(key: Key, number: int, inputs: Inputs) -> Run:
     results = {PRODUCT: product.play(product.Engine(), service, SETUPS[key.setup])}
     if key.scenario in inputs.fixed_checks and key.setup == "default":
         results[FIXED_CHECKS] = product.play(product.Engine(), service, SETUPS[key.setup], looks_sooner=False)
+    if not key.is_log and key.setup == "default" and (key.has_fault or key.scenario in TIME_TO_SHIP):
+        results[ADAPTIVE] = product.play(product.Engine(), service, SETUPS[key.setup], min_hold=MIN_HOLD_MINUTES)
     if inputs.runs_released(key):
         results[RELEASED] = product.play(released_engine(), service, SETUPS["neither"], looks_sooner=False)
     if inputs.peers:

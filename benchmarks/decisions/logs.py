@@ -163,6 +163,7 @@ class LogService:
     """
 
     faulty_slice = None
+    true_rates = None
 
     def __init__(
         self, log: Log, scenario: LogScenario, salt: int, most_checks: int, setup: Setup = SETUPS["default"]

@@ -59,6 +59,7 @@ class ModelService:
         #: The step in which the fault or the outage begins, and how many ticks into it.
         self._onset_step = PERCENTS.index(scenario.percent) + 1
         self._onset = self._draw_onset_minutes(luck) * TICKS_PER_MINUTE
+        self.true_rates = self._true_rates()
         self._drawn: dict[Position, _Drawn] = {}
         self._first_visits: dict[int, list[Floats]] = {}
 
@@ -98,6 +99,13 @@ class ModelService:
         tick, cohort, user = np.concatenate(parts, axis=1)
         size = np.ones_like(user) if drawn.sizes is None else drawn.sizes
         return UserActivity(self._seen(at), tick, cohort, user, size)
+
+    def _true_rates(self) -> tuple[float, float] | None:
+        if self._scenario.outage or self._onset or self._onset_step > 1:
+            return None
+        on, off = (self._users.rates(100, each)[CANARY].sum(axis=0) for each in (self._troubles, ()))
+        first_bad = self.plan.first_bad_outcome
+        return on[first_bad:].sum() / on.sum(), off[first_bad:].sum() / off.sum()
 
     def _seen(self, at: Position) -> Ints:
         """How many users have sent a request since the step began, by tick and cohort."""

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -40,9 +41,11 @@ class Engine:
         self.schedule = importlib.import_module(f"{package}.schedule.model").Schedule
 
 
-def play(engine: Engine, service: Service, setup: Setup, *, looks_sooner: bool = True) -> Result:
+def play(
+    engine: Engine, service: Service, setup: Setup, *, looks_sooner: bool = True, min_hold: int | None = None
+) -> Result:
     """Without `looks_sooner`, every check is `check_every` after the last."""
-    rollout = _Rollout(engine, service, setup, looks_sooner)
+    rollout = _Rollout(engine, service, setup, looks_sooner, min_hold)
     while rollout.run.progress.state.guarded and (stretch := service.serve(rollout.at)):
         rollout.follow(stretch)
     return rollout.result()
@@ -51,9 +54,9 @@ def play(engine: Engine, service: Service, setup: Setup, *, looks_sooner: bool =
 class _Rollout:
     """One run of the engine, and what it has cost so far."""
 
-    def __init__(self, engine: Engine, service: Service, setup: Setup, looks_sooner: bool) -> None:
+    def __init__(self, engine: Engine, service: Service, setup: Setup, looks_sooner: bool, min_hold: int | None) -> None:
         self._engine, self._service, self._looks_sooner = engine, service, looks_sooner
-        self._plan = plan = service.plan
+        self._plan = plan = replace(service.plan, min_hold=min_hold)
         self._readings = Readings(engine, plan, setup.slices and plan.cohorts)
         # An earlier version runs without the keys that it does not know.
         known = engine.schedule.model_fields
@@ -68,6 +71,8 @@ class _Rollout:
         #: What was scraped after the last check, in stretches that have ended.
         self._unread: Floats | float = 0.0
         self._harm, self._faulty_ticks, self._vanished = 0.0, 0, False
+        self._minutes_to_last_step: float | None = None
+        self._bound_wrong: bool | None = None
 
     def follow(self, stretch: Stretch) -> None:
         """Make the checks that fall in a stretch, until one changes the percentage or ends the run."""
@@ -92,6 +97,8 @@ class _Rollout:
         self._faulty_ticks += int(stretch.faulty[:ticks].sum())
         if self.run.progress.percent > percent:
             self.at = Position(at.step + 1, float(self.run.progress.percent), at.tick + ticks, 0)
+            if self.at.step == len(self._plan.percents):
+                self._minutes_to_last_step = self.at.tick / TICKS_PER_MINUTE
         else:
             self.at = Position(at.step, at.percent, at.tick + ticks, at.ticks_into_step + ticks)
 
@@ -116,6 +123,8 @@ class _Rollout:
             named_slices=named,
             named_faulty_slice=self._service.faulty_slice in named,
             reason=reason,
+            minutes_to_last_step=self._minutes_to_last_step,
+            bound_wrong=self._bound_wrong,
         )
 
     def _check(self, by_cohort: list[Any]) -> None:
@@ -131,6 +140,12 @@ class _Rollout:
         run.check({plan.metric: reading}, now)
         self._given_once = {}
         self._vanished |= run.verdicts[0].verdict == "no_data" and "crash before" in run.verdicts[0].reason
+        # An earlier version's verdicts have no bound.
+        if self._service.true_rates and (bound := getattr(run.verdicts[0], "bound", None)):
+            on, off = self._service.true_rates
+            is_wrong = bound.bad_share < on or (bound.times_control or math.inf) * off < on
+            is_wrong = is_wrong or (bound.good_times_control or 0.0) * (1 - off) > 1 - on
+            self._bound_wrong = bool(self._bound_wrong or is_wrong)
 
         scrape_seconds, due = plan.scrape_ticks * TICK_SECONDS, now + plan.check_minutes * 60
         if self._looks_sooner:

@@ -4,12 +4,12 @@ import statistics
 from collections.abc import Iterable, Iterator, Sequence
 
 from benchmarks.decisions import harm
-from benchmarks.decisions.cell import FIXED_CHECKS, PRODUCT, RELEASED, Cell, pooled
+from benchmarks.decisions.cell import ADAPTIVE, FIXED_CHECKS, PRODUCT, RELEASED, Cell, pooled
 from benchmarks.decisions.logs import LOG_SCENARIOS
 from benchmarks.decisions.peers import PEERS
-from benchmarks.decisions.targets import Target
+from benchmarks.decisions.targets import Target, hours_to_last_step, wrong_bounds
 
-RULES = (PRODUCT, FIXED_CHECKS, RELEASED, *PEERS)
+RULES = (PRODUCT, ADAPTIVE, FIXED_CHECKS, RELEASED, *PEERS)
 
 
 def report(cells: Sequence[Cell], targets: Sequence[Target]) -> str:
@@ -24,6 +24,7 @@ def report(cells: Sequence[Cell], targets: Sequence[Target]) -> str:
         _table("Targets.", ("target", "wanted", "measured", "result"), verdicts),
         *_cell_tables("Real logs", "log", logs),
         *_cell_tables("Models", "requests/s", models),
+        _time_to_ship_table(models),
         _harm_table(cells),
     ]
     return "\n\n".join(filter(None, sections))
@@ -71,6 +72,21 @@ def _faulty_row(cell: Cell, rules: Sequence[str]) -> Sequence[str]:
         return f"{text} ({_percent(false)})" if false else text
 
     return *_label(cell), *map(under, rules), _percent(cell.share("held")), _percent(cell.share("completed"))
+
+
+def _time_to_ship_table(cells: Sequence[Cell]) -> str:
+    def row(cell: Cell) -> Sequence[str]:
+        hours = [f"{hours_to_last_step(cell, rule):.1f}" for rule in (ADAPTIVE, PRODUCT)]
+        shipped = [str(cell.count("completed", rule)) for rule in (ADAPTIVE, PRODUCT)]
+        wrong = [f"{wrong} of {runs}" for wrong, runs in (wrong_bounds([cell], rule) for rule in (ADAPTIVE, PRODUCT))]
+        return *_label(cell), *(["-", "-", *shipped] if cell.key.has_fault else [*hours, "-", "-"]), *wrong
+
+    columns = [f"{what}, {rule}" for what in ("hours", "shipped", "wrong") for rule in ("adaptive", "fixed")]
+    return _table(
+        "Time to ship: median hours to the last step, faults shipped, and runs in which a bound was ever wrong.",
+        ("scenario", "requests/s", "runs", *columns),
+        [row(cell) for cell in cells if cell.runs(ADAPTIVE)],
+    )
 
 
 def _harm_table(cells: Sequence[Cell]) -> str:

@@ -23,3 +23,7 @@ class Result(NamedTuple):
     named_faulty_slice: bool = False
     #: Why it was rolled back, or what it was waiting for when it was given up.
     reason: str = ""
+    #: When it took the last step of its schedule, if it did.
+    minutes_to_last_step: float | None = None
+    #: Whether a bound was under the truth at any check. None if the truth is not known, or it gave no bound.
+    bound_wrong: bool | None = None

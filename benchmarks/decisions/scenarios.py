@@ -145,7 +145,8 @@ _ATTEMPTS = {
     "rates": (20,),
 }
 FURTHER = (
-    Scenario("consumers", users=CONSUMERS),
+    Scenario("consumers", users=CONSUMERS, rates=_ALL_RATES),
+    Scenario("consumers-doubled", fault=Trouble(0.003), users=CONSUMERS, holdback=True, rates=_ALL_RATES),
     Scenario("consumers-latency", "latency", users=CONSUMERS),
     Scenario("tenants", users=TENANTS),
     Scenario("tenants-near-limit", users=TENANTS_NEAR_LIMIT),
@@ -188,5 +189,8 @@ FURTHER = (
     Scenario("successes-steady", **_ATTEMPTS),
     Scenario("successes-halved", fault=Trouble(0.95), **_ATTEMPTS),
 )
+
+#: The scenarios with no fault that also run with `min_hold`, as all those with one do.
+TIME_TO_SHIP = ("consumers", "consumers-latency", "tenants")
 
 SCENARIOS = {scenario.name: scenario for scenario in (*BASIC, *FURTHER)}

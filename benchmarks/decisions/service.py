@@ -20,6 +20,8 @@ SLICE_NAMES = tuple(f"s{number:02}" for number in range(SLICES))
 PERCENTS = (1, 5, 25, 50, 100)
 HOLDBACK_PERCENT = 5
 QUANTILE = 0.95
+#: The `min_hold` of the preset `adaptive`.
+MIN_HOLD_MINUTES = 15
 DEFAULT_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
 
 
@@ -69,6 +71,8 @@ class Plan:
     #: The guard's `max_increase`, if not the usual one.
     max_increase: str | None = None
     percents: tuple[float, ...] = PERCENTS
+    #: Minutes, for every step but the last.
+    min_hold: int | None = None
 
     @property
     def scrape_ticks(self) -> int:
@@ -107,6 +111,8 @@ class Plan:
             "check_every": f"{self.check_minutes}m",
             "guards": [guard],
         }
+        for step in schedule["steps"][:-1] if self.min_hold else ():
+            step["min_hold"] = f"{self.min_hold}m"
         if self.cohorts:
             guard["max_increase"] = self.max_increase or ("50%" if self.metric == "errors" else "20%")
             schedule["cohorts"] = {"canary": 'benchmark="on"', "control": 'benchmark="off"'}
@@ -162,6 +168,8 @@ class Service(Protocol):
     user_count: int
     #: The one slice that the fault is confined to, if any.
     faulty_slice: str | None
+    #: The share of bad requests if all users had the flag, and if none had. None if it changes over the run.
+    true_rates: tuple[float, float] | None
 
     def history(self) -> Ints:
         """Requests before the rollout by minute, slice and outcome, oldest first."""

@@ -1,11 +1,12 @@
 """The targets, each worked out from whichever cells were run."""
 
+import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from benchmarks.decisions import harm
-from benchmarks.decisions.cell import FIXED_CHECKS, PRODUCT, RELEASED, Cell, Key, pooled
+from benchmarks.decisions.cell import ADAPTIVE, FIXED_CHECKS, PRODUCT, RELEASED, Cell, Key, pooled
 from benchmarks.decisions.result import Result
 from benchmarks.decisions.scenarios import BASIC
 from rollout_worker.guards.reading import ROLLBACK_AFTER_SECONDS
@@ -18,6 +19,8 @@ HARM_RATES = (50, 1000)
 STRESS_LOG = "blog 400+"
 #: The default `rollback_after`, and two checks.
 LAST_RESORT_MINUTES = ROLLBACK_AFTER_SECONDS / 60 + 2
+#: With `min_hold`, the median hours to the last step among consumers, by requests a second.
+MOST_HOURS = {2: 24, 50: 4, 1000: 2}
 _BASIC_NAMES = [scenario.name for scenario in BASIC if not scenario.users.heavy]
 
 _Test = Callable[[Result], bool]
@@ -40,6 +43,7 @@ def targets(cells: Sequence[Cell]) -> Iterator[Target]:
     yield from _basic_targets([cell for cell in cells if cell.key.scenario in _BASIC_NAMES])
     if setup in ("default", "past-outage"):
         yield from _further_targets(cells)
+    yield from _time_to_ship_targets(cells)
     yield from _looking_sooner_targets([cell for cell in cells if cell.runs(FIXED_CHECKS) == cell.runs()])
 
 
@@ -101,8 +105,9 @@ def _further_targets(cells: Sequence[Cell]) -> Iterator[Target]:
         return [cell for cell in cells if cell.key.scenario.startswith(prefixes)]
 
     for name, least in (("consumers", 0.99), ("tenants", 0.95), ("heavy-users", 0.95)):
-        yield from _at_most(f"{name}: false", of(name), _ended("false"), 0.01)
-        yield from _at_least(f"{name}: completed", of(name), _ended("completed"), least)
+        healthy = [cell for cell in of(name) if not cell.key.has_fault]
+        yield from _at_most(f"{name}: false", healthy, _ended("false"), 0.01)
+        yield from _at_least(f"{name}: completed", healthy, _ended("completed"), least)
     yield from _at_most("one-tenant: shipped with its slice unnamed", of("one-tenant"), _shipped_silently, 0)
     yield from _at_most("bursts of 5, 20 and 50: false", of("burst"), _ended("false"), 0.01)
     yield from _at_most("shared-late: false", of("shared-late"), _ended("false"), 0.01)
@@ -135,6 +140,34 @@ def _further_targets(cells: Sequence[Cell]) -> Iterator[Target]:
         lambda run: run.ending == "caught" and run.peak <= 25,
         0.99,
     )
+
+
+def hours_to_last_step(cell: Cell, rule: str) -> float:
+    """The median. A run that never got there counts as endless."""
+    return statistics.median((run.minutes_to_last_step or math.inf) / 60 for run in cell.results[rule])
+
+
+def wrong_bounds(cells: Sequence[Cell], rule: str) -> tuple[int, int]:
+    """In how many runs a bound was ever wrong, and of how many that gave one."""
+    known = [run.bound_wrong for cell in cells for run in cell.results.get(rule, ()) if run.bound_wrong is not None]
+    return sum(known), len(known)
+
+
+def _time_to_ship_targets(cells: Sequence[Cell]) -> Iterator[Target]:
+    both = [cell for cell in cells if cell.runs(ADAPTIVE)]
+    for cell in both:
+        if cell.key.scenario == "consumers" and (most := MOST_HOURS.get(cell.key.traffic)):
+            hours, name = hours_to_last_step(cell, ADAPTIVE), f"min_hold: median hours at {cell.key.traffic:,}/s"
+            yield Target(name, f"at most {most}", f"{hours:.1f} ({cell.runs():,} runs)", hours <= most)
+    if faulty := [cell for cell in both if cell.key.has_fault]:
+        ours, fixed = (sum(cell.count("completed", rule) for cell in faulty) for rule in (ADAPTIVE, PRODUCT))
+        measured = f"{ours} to {fixed} ({sum(cell.runs() for cell in faulty):,} runs)"
+        yield Target("min_hold: faults shipped, to that with fixed holds", "no more", measured, ours <= fixed)
+    for name, rule in (("min_hold", ADAPTIVE), ("fixed holds", PRODUCT)):
+        wrong, runs = wrong_bounds([cell for cell in both if not cell.key.has_fault], rule)
+        if runs:
+            measured = f"{wrong / runs:.1%} ({wrong:,} of {runs:,})"
+            yield Target(f"{name}: a bound was wrong, with no fault", "at most 5%", measured, wrong <= 0.05 * runs)
 
 
 def _looking_sooner_targets(cells: Sequence[Cell]) -> Iterator[Target]:

@@ -32,7 +32,7 @@ def is_blamed(schedule: Schedule, progress: Progress, guard: Guard, verdict: Ver
 
 
 def is_over_limit(schedule: Schedule, guard: Guard, verdict: Verdict) -> bool:
-    """Return True for a breach, for trouble in some slices, and for a value past the limit but in doubt."""
+    """Return True for a breach, for some failing slices, and for a value past the limit but in doubt."""
     if verdict.verdict == "breached" or verdict.slices:
         return True
     if verdict.verdict != "undecided" or verdict.value is None:

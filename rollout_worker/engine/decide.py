@@ -20,7 +20,6 @@ def decide(
     *,
     freeze: str | None = None,
     store_error: str | None = None,
-    store_trouble: str | None = None,
     fault: str | None = None,
     after: str | None = None,
 ) -> Decision:
@@ -40,7 +39,7 @@ def decide(
     if progress.state != State.PAUSED and (grave := _breaches(schedule, progress, verdicts, "pause")):
         decision, stuck = transitions.pause(progress, now, "worker", describe(grave)), False
     else:
-        decision, stuck = _proceed(schedule, progress, check, store_error or store_trouble, after)
+        decision, stuck = _proceed(schedule, progress, check, store_error, after)
     if decision.progress.state == State.COMPLETED:
         return decision
     return announce(schedule, decision, check, stuck=stuck or bool(blind))

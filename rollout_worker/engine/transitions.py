@@ -260,9 +260,6 @@ def begin_rollback_again(
     return begin_rollback(schedule, replace(progress, confirmed=found), now, actor, reason)
 
 
-roll_back, roll_back_again = begin_rollback, begin_rollback_again  # CHANGEOVER
-
-
 def mark_rollback_unconfirmed(progress: Progress, error: str, *, for_good: bool = False) -> Decision:
     """Announce that the store did not take the rollback: once, and once more if it never will."""
     action, waiting_for = "rollback_unconfirmed", f"the store to confirm {progress.percent}% ({error})"

@@ -45,7 +45,7 @@ class Verdict:
     began: float | None = None
     #: For a shared breach: the last time at which the whole service was seen over the limit.
     last_seen: float | None = None
-    #: The slices in trouble, when the trouble is confined to them. The rollout holds, and a person is told.
+    #: The failing slices, when the rest are within the limit. The rollout holds, and a person is told.
     slices: tuple[str, ...] = ()
     #: For a breach: the share of requests that would be bad without the flag.
     usual_share: float = 0.0

@@ -1,7 +1,7 @@
 """What the service is like without the flag.
 
 It is learnt from the history, from the checks before the first step, and from control during that step.
-Outages and blips are left out, so that yesterday's trouble cannot excuse today's.
+Outages and blips are left out, so that yesterday's faults cannot excuse today's.
 It then stands still, so that a fault never becomes what is usual. Only the dispersion goes on learning.
 """
 
@@ -9,8 +9,9 @@ import heapq
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
-from rollout_worker.guards.stats.constants import BLIP_RATE, BURST_MARGIN, ONSET_SECONDS
+from rollout_worker.guards.stats.constants import BLIP_RATE, BURST_MARGIN, FALL_REQUESTS, ONSET_SECONDS
 from rollout_worker.guards.stats.dispersion import Block, Dispersion
 from rollout_worker.guards.stats.tally import Cohort, events, upper_bound
 
@@ -23,6 +24,10 @@ class Baseline:
     usual: Cohort = field(default_factory=Cohort)
     #: The rate that the history kept under for 95% of the time, and at its end. None without a history.
     high_rate: float | None = None
+    #: The least part of its traffic that the history ordinarily kept from one ONSET_SECONDS to the next.
+    steepest_fall: float = 1.0
+    #: The latest rate that is known to be without the flag: control's, or else the history's.
+    rate_without_flag: float | None = None
     dispersion: Dispersion = field(default_factory=Dispersion)
     #: When the first step began.
     first_step: float | None = None
@@ -78,14 +83,15 @@ class Baseline:
             if at in ordinary:
                 self.learn(Cohort(counts.requests, counts.bad))
                 self.dispersion.learn(counts.requests, counts.bad, seconds)
+        self.steepest_fall = _steepest_fall(blocks)
         if not ordinary:
             return
-        # Slices come summed over all the history, so its trouble is taken from each by the slice's size.
+        # Slices come summed over all the history, so its outages are taken from each by the slice's size.
         kept, past = _sum(ordinary, blocks), whole.usual
-        trouble_rate, slices = (past.bad - kept.bad) / past.requests, Cohort()
+        outage_rate, slices = (past.bad - kept.bad) / past.requests, Cohort()
         for name, requests in past.slice_requests.items():
             slices.slice_requests[name] = requests * kept.requests / past.requests
-            if (bad := past.slice_bad.get(name, 0.0) - trouble_rate * requests) > 0:
+            if (bad := past.slice_bad.get(name, 0.0) - outage_rate * requests) > 0:
                 slices.slice_bad[name] = bad
         self.learn(slices)
         spans = [_sum(span, blocks) for span in _spans(sorted(ordinary), blocks)]
@@ -93,10 +99,21 @@ class Baseline:
         self.high_rate = max(sorted(levels)[len(levels) * 95 // 100], levels[-1])
 
 
-def _ordinary(groups: list[list[int]], blocks: list[Block], limit: float) -> set[int]:
-    """Return the blocks of the groups that were no trouble. Each group is a list of indexes into `blocks`.
+def _steepest_fall(blocks: list[Block]) -> float:
+    """One fall in fifty may be an outage, and is left out. If it is seldom busy, any fall is usual."""
+    spans = [_sum(span, blocks) for span in _spans(list(range(len(blocks))), blocks)]
+    kept = [
+        later.requests / later.seconds * earlier.seconds / earlier.requests
+        for earlier, later in pairwise(spans)
+        if earlier.requests >= FALL_REQUESTS and later.seconds
+    ]
+    return min(1.0, sorted(kept)[len(kept) // 50]) if len(kept) >= len(spans) / 4 > 0 else float(not spans)
 
-    A group over the limit is trouble, unless the bursts in the ordinary ones could well add up to it. So
+
+def _ordinary(groups: list[list[int]], blocks: list[Block], limit: float) -> set[int]:
+    """Return the blocks of the groups that were no outage. Each group is a list of indexes into `blocks`.
+
+    A group over the limit is an outage, unless the bursts in the ordinary ones could well add up to it. So
     retries of every size are ordinary, while blips on a clean service are not, however many there are.
     On thin traffic a blip is no larger than a burst, but it hits more of the requests.
     """
@@ -140,6 +157,7 @@ def _sum(indexes: Iterable[int], blocks: list[Block]) -> Block:
     for at in indexes:
         whole.requests += blocks[at].requests
         whole.bad += blocks[at].bad
+        whole.seconds += blocks[at].seconds
     return whole
 
 

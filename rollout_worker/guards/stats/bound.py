@@ -10,6 +10,7 @@ from bisect import bisect_left
 from rollout_worker.guards.reading import Exposure
 from rollout_worker.guards.stats import likelihood
 from rollout_worker.guards.stats.constants import BOUND_NATS, NEGLIGIBLE, UNSLICED_FACTOR
+from rollout_worker.guards.stats.dispersion import between_slices
 from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.stats.tally import Tally, Window
 from rollout_worker.guards.verdict import Bound
@@ -81,21 +82,12 @@ def _rounded(share: float, *, up: bool = True) -> str:
 def _dispersion(counts: Window, in_time: float, usual_slices: float) -> float:
     """Return the dispersion of a cohort's counts: over time, or between its slices if that is higher.
 
-    It is infinite while the cohort has reached fewer than half of the usual slices, or only one of them.
+    It is infinite while the cohort has reached fewer than half of the usual slices.
     """
     if not counts.is_sliced():
         return UNSLICED_FACTOR * in_time
-    sizes = {name: requests for name, requests in counts.slice_requests.items() if requests > 0}
-    if len(sizes) < max(2, usual_slices / 2):
-        return math.inf
-    rate, squares = counts.bad / counts.requests, 0.0
-    for name, requests in sizes.items():
-        # A large slice draws the mean towards itself, so its distance from the mean understates its own.
-        others = max(0.01, 1 - requests / counts.requests)
-        squares += (counts.slice_bad.get(name, 0.0) - rate * requests) ** 2 / others
-    # As in Student's t, an estimate from few slices needs a margin.
-    margin = 1 + BOUND_NATS / (len(sizes) - 1)
-    return max(in_time, margin * squares / max(1.0, min(counts.bad, counts.requests - counts.bad)))
+    served = sum([requests > 0 for requests in counts.slice_requests.values()])
+    return max(in_time, between_slices(counts, served)) if served >= usual_slices / 2 else math.inf
 
 
 def _lowest_ratio(events: Tally, dispersion: float, other_dispersion: float) -> float | None:

@@ -8,7 +8,15 @@ from rollout_worker.guards import last_resort
 from rollout_worker.guards.reading import Exposure, Reading
 from rollout_worker.guards.stats import likelihood, slices, traffic
 from rollout_worker.guards.stats.bound import bound_of
-from rollout_worker.guards.stats.constants import CLEAR_NATS, FEW_SLICES, ONSET_SECONDS, SUSPICIOUS_NATS
+from rollout_worker.guards.stats.constants import (
+    CLEAR_NATS,
+    FEW_SLICES,
+    LONG_OVER_SECONDS,
+    LONG_STREAK_SECONDS,
+    ONSET_SECONDS,
+    SUSPICIOUS_NATS,
+)
+from rollout_worker.guards.stats.dispersion import between_slices
 from rollout_worker.guards.stats.evidence import Evidence, StepEvidence
 from rollout_worker.guards.stats.sequential import Breach
 from rollout_worker.guards.stats.tally import Tally, Window
@@ -54,15 +62,15 @@ def conclude(
 ) -> Conclusion:
     """Return the highest-ranking conclusion that the evidence supports."""
     breach, in_force = _breach(evidence, limit), evidence.limit_in_force(limit)
-    troubled = slices.named(evidence.suspects, "in trouble")
+    failing = slices.named(evidence.suspects, "in trouble")
     breach_at = None
     if not breach or breach.shared:
-        overdue, breach_at = _last_resort(evidence, troubled, in_force, reading.end, exposure)
+        overdue, breach_at = _last_resort(evidence, failing, in_force, reading.end, exposure)
         breach = overdue or breach
     if breach:
         harm = evidence.harm if breach.against == "limit" else evidence.slight_harm
         return replace(breach, breach_at=breach_at, hurt=max(0.0, harm.requests))
-    found = _short_of_a_breach(evidence, tuple(troubled), limit, needs_control, reading, exposure)
+    found = _short_of_a_breach(evidence, tuple(failing), limit, needs_control, reading, exposure)
     has_bound = exposure.begun and found.outcome in ("healthy", "undecided")
     return replace(
         found, breach_at=breach_at, bound=bound_of(evidence, limit, exposure) if has_bound else None
@@ -70,17 +78,17 @@ def conclude(
 
 
 def _last_resort(
-    evidence: Evidence, troubled: list[str], limit: float, now: float, exposure: Exposure
+    evidence: Evidence, failing: list[str], limit: float, now: float, exposure: Exposure
 ) -> tuple[Conclusion | None, float | None]:
     """Return a breach that needs no sequential test, or else when there will be one if this goes on.
 
-    That is trouble in many slices, or a canary that has been far over for `rollback_after`. It takes only
+    That is many failing slices, or a canary that has been far over for `rollback_after`. It takes only
     ONSET_SECONDS if the canary is a few users, who were fine before the step and not since.
     """
     recent, spell = evidence.step.recent, evidence.far_over.spell
-    is_widespread = not slices.are_few(troubled, evidence.baseline) and (recent.rate or 0.0) > limit
+    is_widespread = not slices.are_few(failing, evidence.baseline) and (recent.rate or 0.0) > limit
     if is_widespread and not last_resort.is_shared(recent, limit):
-        return _breach_of_slices(evidence, troubled), None
+        return _breach_of_slices(evidence, failing), None
     left = evidence.far_over.seconds_left(limit, exposure.rollback_after)
     if spell is None or left == math.inf:
         return None, None
@@ -88,20 +96,20 @@ def _last_resort(
         breach = Breach(spell.began, _as_window(last_resort.total(spell.spans)))
         rule = f"far over it for {say_duration(exposure.rollback_after)} (rollback_after)"
         return Conclusion("breached", breach=breach, rule=rule), None
-    is_a_few_users = len(troubled) >= FEW_SLICES * evidence.step.canary_share.slices_served() > 0
-    for suspect in [evidence.suspects[name] for name in troubled]:
+    is_a_few_users = len(failing) >= FEW_SLICES * evidence.step.canary_share.slices_served() > 0
+    for suspect in [evidence.suspects[name] for name in failing]:
         if is_a_few_users and suspect.began <= exposure.since + ONSET_SECONDS:
             left = min(left, ONSET_SECONDS - (suspect.last_as_bad - suspect.began))
     if left <= 0:
-        return _breach_of_slices(evidence, troubled), None
+        return _breach_of_slices(evidence, failing), None
     return None, now + left
 
 
-def _breach_of_slices(evidence: Evidence, troubled: list[str]) -> Conclusion:
-    suspects, spell = [evidence.suspects[name] for name in troubled], evidence.far_over.spell
+def _breach_of_slices(evidence: Evidence, failing: list[str]) -> Conclusion:
+    suspects, spell = [evidence.suspects[name] for name in failing], evidence.far_over.spell
     counts = last_resort.total(spell.spans) if spell else evidence.step.recent
     breach = Breach(min(suspect.began for suspect in suspects), _as_window(counts))
-    return Conclusion("breached", breach=breach, rule=f"{_name(troubled)} worse than before the flag")
+    return Conclusion("breached", breach=breach, rule=f"{_name(failing)} worse than before the flag")
 
 
 def _as_window(counts: Tally) -> Window:
@@ -110,7 +118,7 @@ def _as_window(counts: Tally) -> Window:
 
 def _short_of_a_breach(
     evidence: Evidence,
-    troubled: tuple[str, ...],
+    failing: tuple[str, ...],
     limit: float,
     needs_control: bool,
     reading: Reading,
@@ -119,11 +127,11 @@ def _short_of_a_breach(
     step, share = evidence.step, evidence.step.canary_share
     if problem := reading.problem or evidence.problem:
         return Conclusion(*problem)
-    if not step.seconds and reading.start >= reading.end and not troubled:
+    if not step.seconds and reading.start >= reading.end and not failing:
         return Conclusion("undecided", "no sample has arrived yet")
-    if troubled:
-        remark = f"{_name(troubled)} above the limit, and worse than before the flag"
-        return Conclusion("undecided", remark, slices=troubled)
+    if failing:
+        remark = f"{_name(failing)} above the limit, and worse than before the flag"
+        return Conclusion("undecided", remark, slices=failing)
     if gap := traffic.why_missing(step.silence, step.total):
         return Conclusion("no_data", gap, lacks_traffic=not step.total.requests)
     if share.short_seconds > _CATCH_UP_SECONDS:
@@ -132,6 +140,12 @@ def _short_of_a_breach(
             f"the canary has had about {share.part:.0%} of its share of requests for "
             f"{say_duration(share.short_seconds)}: the rest may hang or crash before they are counted, "
             "or control may hold users who cannot get the flag",
+        )
+    if (whole := step.throughput).fallen_seconds > _CATCH_UP_SECONDS:
+        return Conclusion(
+            "no_data",
+            f"the service's traffic fell at this step, to {whole.per_second / whole.pace_before:.0%} of what "
+            "it was: the rest may hang or crash before they are counted",
         )
     if needs_control and evidence.compared and traffic.is_control_missing(step.total, exposure.percent):
         return Conclusion(
@@ -157,6 +171,9 @@ def _breach(evidence: Evidence, limit: float) -> Conclusion | None:
         return Conclusion("breached", breach=over_limit)
     if evidence.over_control.breach:
         return Conclusion("breached", breach=evidence.over_control.breach, against="control")
+    if _is_long_over(evidence.step, limit):
+        window = _as_window(evidence.step.canary)
+        return Conclusion("breached", breach=Breach(evidence.step.since or 0.0, window), against="control")
     # Control is usually the larger cohort, so it shows an outage sooner, and dates it better.
     outage = evidence.control_over_limit.breach
     if outage and outage.began >= (evidence.step.since or 0.0):
@@ -176,12 +193,32 @@ def _breach(evidence: Evidence, limit: float) -> Conclusion | None:
     return None
 
 
+def _is_long_over(step: StepEvidence, limit: float) -> bool:
+    """Return whether a step that its limit has long held is clearly worse than control allows, too.
+
+    On thin traffic, the service's bursts can explain all that a canary has in days. So this goes by how
+    evenly the canary's own bad requests are spread, over time and over its slices.
+    """
+    counts, allowance = step.canary, step.allowance
+    is_over = all(each.bad > limit * each.requests for each in (counts, step.judged, step.latest))
+    # Where the good requests are the rare ones, too few of them cannot show how they cluster.
+    if not is_over or allowance is None or step.seconds < LONG_OVER_SECONDS or limit > 1 / 2:
+        return False
+    dispersion = step.scatter.dispersion(counts)
+    if counts.is_sliced():
+        dispersion = max(dispersion, between_slices(counts, len(counts.slice_bad)))
+    nats = likelihood.worse_than_control(counts.with_credit(), allowance, 1.0)
+    return nats >= CLEAR_NATS * dispersion
+
+
 def _doubt_about_traffic(step: StepEvidence) -> str | None:
     """Return a sign of missing requests that is too slight for `no_data`, yet too much to step up on."""
     if step.silence and traffic.is_quiet(step.silence):
         return f"the canary has had few or no requests for {say_duration(step.silence.seconds)}"
     if step.canary_share.short_seconds:
         return "the canary has too few requests for its share"
+    if step.throughput.fallen_seconds:
+        return "the service's traffic has fallen at this step"
     if step.canary_share.times_short > 1 and step.canary_share.all_short_seconds > step.seconds / 4:
         return "again and again, the canary has had too few requests for its share"
     return None
@@ -197,6 +234,8 @@ def _doubt_about_rate(evidence: Evidence, limit: float) -> str | None:
     jumped = step.latest.bad > allowed and unlikely >= SUSPICIOUS_NATS
     if jumped or evidence.over_limit.is_suspicious:
         return "the latest requests may be above the limit"
+    if (spell := evidence.far_over.spell) and spell.carried_over:
+        return "it was far above the limit before the evidence started afresh"
     if evidence.over_control.is_suspicious:
         return "the canary may be worse than control"
     if evidence.over_history.is_suspicious:
@@ -205,6 +244,10 @@ def _doubt_about_rate(evidence: Evidence, limit: float) -> str | None:
     outage = evidence.control_over_limit.breach
     if outage and likelihood.worse_than_control(outage.window, 1.0, evidence.dispersion) < CLEAR_NATS:
         return "control is above the limit, and the canary is not clearly better"
+    # If a client in control has begun to fail, a step up may give that client the flag.
+    into_step = outage.began - (step.since or 0.0) if outage else 0.0
+    if into_step > ONSET_SECONDS / 2 and step.seconds - into_step < LONG_STREAK_SECONDS:
+        return "control has gone above the limit during this step"
     return None
 
 

@@ -20,6 +20,8 @@ NEGLIGIBLE = 0.1
 UNSLICED_FACTOR = 1.5
 #: No visit lasts this long, and few streaks do. So one that has needs only BREACH_NATS.
 LONG_STREAK_SECONDS = 12 * 3600.0
+#: A canary that has been over its limit for this long is judged by its own clustering, not the service's.
+LONG_OVER_SECONDS = 3600.0
 #: Without slices, up to this many bad requests that come with a surge of traffic may be one client's visit.
 VISIT_BAD = 100.0
 #: A surge is this many times the canary's traffic in the last ONSET_SECONDS, so it cannot last.
@@ -32,7 +34,7 @@ SLICE_NATS = 1.25
 SLICE_STAKE = 0.9
 #: The z-score at which slices agree: 13 of 16 on one side.
 AGREEMENT_Z = 2.5
-#: Trouble in at most this share of the slices may be put down to their users.
+#: Failures in at most this share of the slices may be put down to their users.
 FEW_SLICES = 0.25
 
 #: The dispersion assumed until one has been measured: that of retries in bursts of five.
@@ -72,12 +74,14 @@ SHARE_REQUESTS = 500.0
 SHORT_IN_SLICE = 0.67
 #: The whole canary is short below this part of a large step's share, or twice this of its own past.
 SHORT_IN_ALL = 0.2
+#: A fall in the service's traffic counts once this many requests were due.
+FALL_REQUESTS = 200.0
 
 #: A step's counts fade over this time, so that one burst cannot hold a thin canary for days.
 STEP_DECAY_SECONDS = 12 * 3600.0
 #: Before the first step they fade over this time, since only the present matters.
 PENDING_DECAY_SECONDS = 120.0
-#: The trouble of a slice that sends too little to tell is over after this time: its client may have left.
+#: A failing slice that sends too little to tell is cleared after this time: its client may have left.
 SLICE_SILENCE_SECONDS = 3600.0
 #: A recent rate rests on about this many events, which gives it to 10%.
 RECENT_COUNT = 100.0

@@ -7,7 +7,7 @@ from typing import Literal
 
 from rollout_worker.guards import last_resort
 from rollout_worker.guards.reading import Exposure, Reading
-from rollout_worker.guards.stats import likelihood, share, slices, traffic
+from rollout_worker.guards.stats import likelihood, slices, traffic
 from rollout_worker.guards.stats.baseline import Baseline, level_of
 from rollout_worker.guards.stats.constants import (
     BLOCK_SECONDS,
@@ -21,6 +21,7 @@ from rollout_worker.guards.stats.constants import (
     VISIT_BAD,
     VISIT_WORTH,
 )
+from rollout_worker.guards.stats.dispersion import Scatter
 from rollout_worker.guards.stats.sequential import SequentialTest, Terms, is_worse_than_control
 from rollout_worker.guards.stats.tally import Cohort, Tally, Window, events, upper_bound, worse
 
@@ -38,8 +39,11 @@ class StepEvidence:
     #: Each cohort's counts by slice, for the bounds.
     canary: Window = field(default_factory=Window)
     control: Window = field(default_factory=Window)
-    #: The canary's requests a second, of late.
-    per_second: float = 0.0
+    scatter: Scatter = field(default_factory=Scatter)
+    #: For a guard that holds these same counts against control: how many times its rate is allowed.
+    allowance: float | None = None
+    canary_pace: traffic.Pace = field(default_factory=traffic.Pace)
+    throughput: traffic.Throughput = field(default_factory=traffic.Throughput)
     #: The counts behind its last hundred or so bad requests.
     recent: Tally = field(default_factory=Tally)
     #: The canary's counts since the last breach ended, slowly fading, and its last hundred or so requests.
@@ -52,7 +56,7 @@ class StepEvidence:
     #: The rate at the end of the step before.
     rate_before: float = 0.0
     silence: traffic.Silence | None = None
-    canary_share: share.Share = field(default_factory=share.Share)
+    canary_share: traffic.Share = field(default_factory=traffic.Share)
 
 
 @dataclass(slots=True)
@@ -78,7 +82,7 @@ class Evidence:
     #: Without cohorts: whether the service rose at the step by more than its exposed users may add.
     over_history: SequentialTest = field(default_factory=SequentialTest)
     suspects: dict[str, slices.Suspect] = field(default_factory=dict)
-    #: The slices whose trouble has been struck from a step's counts.
+    #: The slices whose failures have been struck from a step's counts.
     struck: list[str] = field(default_factory=list)
     far_over: last_resort.Record = field(default_factory=last_resort.Record)
     #: The harm of a fault that passes the limit, and of one that is only worse than usual.
@@ -102,9 +106,6 @@ class Evidence:
     @property
     def dispersion(self) -> float:
         return self.baseline.dispersion.estimate(self.largest_burst)
-
-    def hurt(self, limit: float) -> float:  # CHANGEOVER
-        return self.harm.requests or self.slight_harm.requests
 
     def limit_in_force(self, limit: float) -> float:
         """Return the limit for slices and the last resort. With none of its own, control sets it."""
@@ -140,7 +141,9 @@ def learn_history(
     """Learn what is usual from the whole service's counts in each interval, given with its length."""
     baseline = evidence.baseline
     baseline.learn_history(intervals, limit)
-    if exposure.found_on and exposure.cohorts:  # control will show what is usual without the flag
+    if not exposure.found_on:
+        baseline.rate_without_flag = baseline.rate
+    elif exposure.cohorts:  # control will show what is usual without the flag
         baseline.usual = Cohort()
 
 
@@ -155,8 +158,9 @@ def add_check(
 ) -> None:
     """Add one interval to the evidence. `limit` is the share of requests that may be bad."""
     if evidence.step.since != exposure.since:
-        before = evidence.step.recent
-        evidence.step = StepEvidence(exposure.since, rate_before=level_of(before.bad, before.requests))
+        before, whole = evidence.step.recent, evidence.step.throughput.for_next_step()
+        rate = level_of(before.bad, before.requests)
+        evidence.step = StepEvidence(exposure.since, rate_before=rate, throughput=whole)
     seconds = reading.end - reading.start
     if reading.problem:
         evidence.problem = reading.problem[0], reading.problem[1][:_LONGEST_PROBLEM_CHARACTERS]
@@ -170,7 +174,7 @@ def add_check(
         evidence.compared = reading.control is not None
         evidence.burst = round(evidence.burst * max(0.0, 1 - seconds / BLOCK_SECONDS) + canary.bad, 2)
         evidence.largest_burst = max(evidence.largest_burst, evidence.burst)
-        # A backlog does not say when in it the trouble was, so that is dated from its middle.
+        # A backlog does not say when in it the fault was, so that is dated from its middle.
         onset = reading.start + (seconds / 2 if seconds > ONSET_SECONDS / 2 else 0)
         if check.is_over(limit) and not reading.catching_up:
             evidence.last_over = onset if seconds > ONSET_SECONDS else reading.end
@@ -194,20 +198,49 @@ def add_check(
         )
         _test_slices(evidence, canary, control, in_force, reading.end)
         _count_harm(evidence, check, in_force)
-    if reading.control and reading.start >= exposure.since and not reading.problem:
-        share.update(evidence.step.canary_share, canary, control, exposure.percent, seconds)
     if reading.end > exposure.since:
         _count_step(evidence, check, limit, reading, exposure)
-        # A reading that began before the step holds requests of the one before.
-        if exposure.begun and reading.start >= exposure.since:
-            evidence.step.canary.extend(Window.of(canary, Cohort(), 0.0))
-            evidence.step.control.extend(Window.of(control, Cohort(), 0.0))
+    # A reading that began before the step holds requests of the one before.
+    if reading.start >= exposure.since:
+        if exposure.begun:
+            _count_cohorts(evidence.step, check, control, comparison, limit, seconds)
+        if not reading.problem and not reading.blind_seconds:
+            _count_traffic(evidence, canary, control, reading, exposure)
+
+
+def _count_cohorts(
+    step: StepEvidence,
+    check: Window,
+    control: Cohort,
+    comparison: Comparison | None,
+    limit: float,
+    seconds: float,
+) -> None:
+    step.canary.extend(check)
+    step.control.extend(Window.of(control, Cohort(), 0.0))
+    step.scatter.add(check, seconds, limit)
+    if comparison and comparison.dispersion is None:
+        step.allowance = comparison.allowance
+        step.canary.credit += comparison.credit
+
+
+def _count_traffic(
+    evidence: Evidence, canary: Cohort, control: Cohort, reading: Reading, exposure: Exposure
+) -> None:
+    step, seconds = evidence.step, reading.end - reading.start
+    if reading.control:
+        traffic.update_share(step.canary_share, canary, control, exposure.percent, seconds)
+    requests, fall = canary.requests + control.requests, evidence.baseline.steepest_fall
+    traffic.update_throughput(step.throughput, step.canary_share, requests, seconds, exposure.percent, fall)
 
 
 def _count_harm(evidence: Evidence, check: Tally, limit: float) -> None:
-    usual = check.control_rate
-    if usual is None:
-        usual = (evidence.step.recent.control_rate if evidence.compared else evidence.baseline.rate) or 0.0
+    baseline, of_late = evidence.baseline, evidence.step.recent.control_rate
+    if evidence.compared and of_late is not None and of_late <= limit:
+        baseline.rate_without_flag = of_late
+    usual = check.control_rate if check.control_requests else baseline.rate_without_flag
+    if usual is None:  # what was learnt may hold the fault, so it explains at most a quarter of the harm
+        usual = min(baseline.rate or 0.0, limit / 4) if limit <= 1 / 2 else baseline.rate or limit
     evidence.harm.add(check, usual, max(usual, (usual + limit) / 2))
     evidence.slight_harm.add(check, usual, worse(usual, DRIFT))
 
@@ -219,12 +252,13 @@ def _weight(step: StepEvidence, check: Window, seconds: float) -> float:
     """
     seconds = max(seconds, BLOCK_SECONDS / 2)  # samples that came late make a very short reading
     worth = VISIT_WORTH * min(1.0, seconds / 60)
-    is_surge = step.seconds >= ONSET_SECONDS and check.requests > SURGE * step.per_second * seconds
+    usual = step.canary_pace.per_second * seconds
+    is_surge = step.canary_pace.seconds >= ONSET_SECONDS and check.requests > SURGE * usual
     return worth / check.bad if is_surge and worth < check.bad <= VISIT_BAD and not check.is_sliced() else 1.0
 
 
 def _test_slices(evidence: Evidence, canary: Cohort, control: Cohort, limit: float, now: float) -> None:
-    """A slice whose trouble is over no longer counts against the step. Each is let off only once."""
+    """A slice that has stopped failing no longer counts against the step. Each is let off only once."""
     step, suspects = evidence.step, evidence.suspects
     if evidence.over_limit.breach:
         suspects.clear()
@@ -342,11 +376,7 @@ def _count_step(
         )
         step.seconds += seconds
     step.total.add(check)
-    step.per_second += (
-        (check.requests / seconds - step.per_second)
-        * seconds
-        / max(seconds, min(step.seconds, ONSET_SECONDS))
-    )
+    step.canary_pace.add(check.requests, seconds)
     seen = events(check.bad + check.control_bad, check.requests + check.control_requests, limit > 1 / 2)
     step.recent.add(check, math.exp(-seen / RECENT_COUNT))
 
@@ -363,7 +393,7 @@ def _count_step(
     keep = keep if step.judged.requests > exposure.min_requests else 1.0
     step.judged.add(judged, keep)
     step.judged_by_slice = {
-        name: step.judged_by_slice.get(name, 0.0) * keep + check.slice_bad.get(name, 0.0)
+        name: round(step.judged_by_slice.get(name, 0.0) * keep + check.slice_bad.get(name, 0.0), 2)
         for name in evidence.suspects
         if name not in step.left_out
     }

@@ -43,10 +43,6 @@ class Breach:
     #: The latest checks, for as long as they stay within what is allowed.
     calm: Window = field(default_factory=Window)
 
-    @property
-    def hurt(self) -> float:  # CHANGEOVER
-        return 0.0
-
 
 @dataclass(slots=True)
 class Terms:
@@ -108,7 +104,8 @@ class SequentialTest:
             streak.pooled_nats = pooled_nats
             streak.window.extend(check, WINDOW_BAD)
             streak.clean_requests = 0.0 if check.bad else streak.clean_requests + check.requests
-            nats, streak.strength = _streak_evidence(streak, math.log(max(1, self.starts[index])), terms)
+            nats, strength = _streak_evidence(streak, math.log(max(1, self.starts[index])), terms)
+            streak.strength = math.floor(strength * 1000) / 1000
             streak.suspicious = nats >= SUSPICIOUS_NATS and not _has_stopped(streak)
             if nats >= 0:
                 self.streaks.append(streak)

@@ -1,4 +1,4 @@
-"""Trouble in some of the slices: is it the flag's doing, or were their users always like that?
+"""Some of the slices are failing: is it the flag's doing, or were their users always like that?
 
 A slice holds the same users before and after they get the flag. So each slice whose canary is over the limit
 is also compared, both cohorts together, with its own past.
@@ -41,6 +41,7 @@ class Suspect:
     as_before: float = 0.0
     #: Its requests in both cohorts. They matter only where most may be bad.
     all_requests: float = 0.0
+    #: "in trouble" is stored, and means failing: over the limit, and worse than before.
     finding: Literal["unclear", "as before", "in trouble"] = "unclear"
 
 
@@ -53,7 +54,7 @@ def update(
     dispersion: float,
     now: float,
 ) -> list[str]:
-    """Add one check. Return the slices that were in trouble, and have now shown that it is over."""
+    """Add one check. Return the slices that were failing, and have now shown that it is over."""
     for name, bad in canary.slice_bad.items():
         if name not in suspects and bad > limit * canary.slice_requests[name]:
             suspects[name] = Suspect(now, now, now)
@@ -124,5 +125,5 @@ def named(suspects: dict[str, Suspect], finding: str) -> list[str]:
 
 
 def are_few(names: list[str], baseline: Baseline) -> bool:
-    """Return whether trouble in these slices may be put down to their users."""
+    """Return whether failures in these slices may be put down to their users."""
     return len(names) <= max(1, FEW_SLICES * (len(baseline.usual.slice_requests) or _USUAL_SLICES))

@@ -1,8 +1,7 @@
-"""`python -m tests.simulation.decisions --worlds N`. Exits with 1 if a rule is newly broken."""
+"""`python -m tests.simulation.decisions --worlds N`. Exits with 1 if a rule is broken."""
 
 import argparse
 import gc
-import math
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -11,7 +10,7 @@ from benchmarks.decisions.product import Engine
 from benchmarks.decisions.released import released_engine
 from tests.simulation.decisions import rules
 from tests.simulation.decisions.play import Play
-from tests.simulation.decisions.world import draw
+from tests.simulation.decisions.world import as_released, draw
 
 _PLAINER = {
     "events": (),
@@ -20,20 +19,22 @@ _PLAINER = {
     "lateness": 0,
     "holdback": False,
     "max_increase": False,
+    "min_hold": None,
 }
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m tests.simulation.decisions", description=rules.__doc__)
     parser.add_argument("--worlds", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=0, help="seeds below 300,000 were used in tuning")
+    parser.add_argument("--first-seed", type=int, default=0, help="seeds below 400,000 were used in tuning")
     parser.add_argument("--commit", help="play this commit's guards and engine instead")
     parser.add_argument("--show", type=int, default=5, help="print this many worlds for each broken rule")
     options = parser.parse_args(arguments)
     engine = released_engine(options.commit) if options.commit else Engine()
-    broken, endings, excuses = Counter(), Counter(), Counter()
+    broken, endings, false, bounds, beyond = (Counter() for _ in range(5))
     for seed in range(options.first_seed, options.first_seed + options.worlds):
-        play = Play(draw(seed), engine)
+        world = draw(seed)
+        play = Play(as_released(world) if options.commit else world, engine)
         state = play.run.progress.state
         endings["faulty" if play.world.fault else "harmless", "held" if state.guarded else str(state)] += 1
         for rule, sentence in dict(rules.broken_rules(play, engine)).items():
@@ -42,30 +43,33 @@ def main(arguments=None):
                 print(
                     f"Seed {seed} breaks {rule}: {sentence}\n{shrunk(play.world, rule, engine)}", flush=True
                 )
-        if excuse := rules.false_rollback(play):
-            excuses[excuse] += 1
-            if excuse == "none" and excuses[excuse] <= options.show:
+        if beside := rules.false_rollback(play):
+            false[beside] += 1
+            if beside not in rules.EXCUSED and false[beside] <= options.show:
                 print(f"Seed {seed} is a false rollback: {play.run.progress.cause}\n{play.world}", flush=True)
+        bounds[rules.has_wrong_bound(play)] += 1
+        beyond.update(rules.beyond_the_rules(play))
 
     print(f"{options.worlds:,} worlds from seed {options.first_seed:,}:")
     for (flag, ending), count in sorted(endings.items()):
         print(f"  {count:,} {flag} flags {ending.replace('_', ' ')}")
     harmless = sum(count for (flag, _), count in endings.items() if flag == "harmless")
-    for excuse, count in excuses.most_common():
-        print(f"  Of the harmless, {count:,} ({count / harmless:.2%}) were rolled back. Excuse: {excuse}")
-    # One false rollback in a few worlds says nothing of the rate.
-    if excuses["none"] > max(2, rules.MOST_FALSE * harmless):
-        broken["5. Healthy flags ship"] += excuses["none"]
+    for beside, count in false.most_common():
+        print(f"  Of the harmless, {count:,} ({count / harmless:.2%}) were rolled back beside {beside}")
+    print(f"  A bound was wrong in {bounds[True]:,} of {bounds[True] + bounds[False]:,}")
+    for what in sorted({what for what, _ in beyond}):
+        print(f"  {beyond[what, True]:,} of {beyond[what, True] + beyond[what, False]:,} {what}")
+    # One or two in a few worlds say nothing of a rate.
+    unexcused = sum(count for beside, count in false.items() if beside not in rules.EXCUSED)
+    if unexcused > max(2, rules.MOST_FALSE * harmless):
+        broken["5. Healthy flags ship"] += unexcused
+    if bounds[True] > max(2, rules.MOST_WRONG_BOUNDS * (bounds[True] + bounds[False])):
+        broken["6. Bounds are true"] += bounds[True]
     for rule, count in sorted(broken.items()):
         print(f"{count:,} break {rule}")
     if not broken:
         print("Every rule held.")
-    return int(
-        any(
-            count > math.ceil(rules.KNOWN_MISSES.get(rule, 0) * options.worlds)
-            for rule, count in broken.items()
-        )
-    )
+    return int(bool(broken))
 
 
 def shrunk(world, rule, engine):

@@ -162,14 +162,15 @@ class Play:
             key: value for key, value in world.schedule().items() if key in engine.schedule.model_fields
         }
         self.run = engine.run(engine.schedule.model_validate(written), START)
-        #: The ticks at which the flag went up, and at which the evidence was set aside.
-        self.steps, self.fresh_starts, self.checks = [], [], []
+        #: The ticks at which the flag went up.
+        self.steps, self.checks = [], []
         #: What the clock shows at tick 0, and the recovery's last tick.
-        self._zero, self.watched_until = START, None
+        self._zero, self.watched_until, self._read_until = START, None, 0
         found = FOUND_AT if world.fault and not world.fault_step else 0
         self.run.progress = self._transitions.start(Decimal(found), START, "oncall", "").progress
         self.service.set_percent(found, 0)
-        self._history = self._readings.history(self.service.history(found)) if world.has_history else ()
+        self._past = self._readings.history(self.service.history(found)) if world.has_history else ()
+        self._history = self._past
         self.ended = self._follow()
         self.verdict = self.run.verdicts[0]
         # Earlier releases read the minutes after a rollback outside the engine.
@@ -217,20 +218,23 @@ class Play:
         elif what == "resume":
             run.progress = transitions.resume(run.progress, now, "oncall", "").progress
         elif what == "replace":
-            same = [self.world.metric]
+            # In half of the worlds the guard counts as changed, and so is given the history again.
+            same = [self.world.metric] if self.world.seed % 2 else []
+            self._history = self._history if same else self._past
             run.progress = transitions.reschedule(run.progress, now, "oncall", "", same_guards=same).progress
-            self.fresh_starts.append(tick)
         elif what == "clock jump":
             jump = 3600 if self.world.seed % 2 else -3600
             self._zero += jump
             run.progress = self._clock.after_clock_jump(run.progress, jump, now + jump)
-            self.fresh_starts.append(tick)
 
     def _read(self, progress, tick, compares):
         start = self._tick(progress.read_through.get(self.world.metric, progress.since))
         is_late = self._during("metrics late", tick)
         end = start if is_late else max(start, tick - self.world.lateness)
         self.service.serve_until(end)
+        # What a guard that starts afresh had not yet read is lost to it.
+        self.truth["seen"][self._read_until : start] = False
+        self._read_until = max(self._read_until, end)
         seen = self.truth["seen"][start:end]
         counts = self.service.counts[start:end][seen].sum(axis=0)
         if not (progress.begun and self.world.plan.cohorts):

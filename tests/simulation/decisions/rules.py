@@ -1,25 +1,27 @@
 """What must hold of a run. Each rule yields a sentence for each way in which the run breaks it.
 
 A guard with no cohorts can only see the whole service, so for it "the flag's users" are all users.
-A `--replace` or a jump of the clock sets the evidence aside, so counts and times begin again there.
+Two rules have conditions that no guard can do without. `beyond_the_rules` counts what happens outside them.
 """
 
 import math
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.decisions.service import TICKS_PER_MINUTE
 from tests.simulation.decisions.play import Play
 
-#: Of the harmless flags that no excuse below covers, this share may be rolled back.
+#: Of the harmless flags, this share may be rolled back, apart from those in an outage that is EXCUSED.
 MOST_FALSE = 0.005
+EXCUSED = ("an outage with no control", "an outage just after a step")
+#: A bound may be under the truth, at any check, in this share of the worlds.
+MOST_WRONG_BOUNDS = 0.05
 SLOWER_AFTER_TROUBLE, HARM_MISTOLD = "4. Off in time, whatever the history", "6. The harm is told truly"
 HANGS_COMPLETE = "3. No failing flag goes on, if its requests hang"
-#: These are known not to hold in every world, since each rests on an estimate from few users or requests.
-#: The worlds that break them are printed, and fail the run once they are more than this share of all.
-KNOWN_MISSES = {HANGS_COMPLETE: 0.0004, SLOWER_AFTER_TROUBLE: 0.0004, HARM_MISTOLD: 0.003}
+ENDS_EARLY = "7. A hold ends early only on evidence"
 _TOLD = ("stalled", "breached", "shared_breach", "slice_breach")
 
 
@@ -45,13 +47,13 @@ def off_in_time(play):
     holds = (
         truth["faulty"] & (truth["flag_rate"] >= 3 * limit) & ~(has_control & (truth["control_rate"] > limit))
     )
-    bad = _running(truth["bad"] * truth["seen"], holds, play.fresh_starts)
+    bad = _running(truth["bad"] * truth["seen"], holds)
     # Time in which no worker ran, or no metrics came, is added.
     watched = np.ones(len(truth))
     for event in world.events:
         if event.what in ("worker away", "metrics late", "metrics lost"):
             watched[event.covers(np.arange(len(truth)) / TICKS_PER_MINUTE)] = 0
-    waited = _running(watched, bad[1:] >= 30, play.fresh_starts).max()
+    waited = _running(watched, bad[1:] >= 30).max()
     if waited > (world.rollback_after + 2 * world.check_minutes) * TICKS_PER_MINUTE + world.lateness:
         yield f"it was still on {_minute(waited)} minutes after its 30th bad request"
 
@@ -95,11 +97,11 @@ def healthy_flags_ship(play):
 
 
 def false_rollback(play):
-    """For a harmless flag that was rolled back, return its excuse, or "none". Otherwise return None."""
+    """For a harmless flag that was rolled back, return what else was going on. Otherwise return None."""
     world, truth = play.world, play.truth[: play.ended]
     if world.fault or play.run.progress.state != "rolled_back":
         return None
-    limit, after = world.plan.bad_share_limit, world.rollback_after * TICKS_PER_MINUTE
+    after = world.rollback_after * TICKS_PER_MINUTE
     recent = truth[-10 * TICKS_PER_MINUTE :]
     for trouble in world.troubles:
         began, ended = (
@@ -116,11 +118,29 @@ def false_rollback(play):
         )
         if is_soon and trouble.what.hits != "one user":
             return "an outage just after a step"
-        if trouble.what.hits == "one user" and world.labels == "cohorts":
-            return "one client failed, which without slices looks the same as a fault"
-    if len(truth) >= after and (truth["rate"][-after:] >= 2 * limit).mean() > 0.9:
-        return "its users really were at twice the limit for rollback_after"
-    return "none"
+        return "one client failed" if trouble.what.hits == "one user" else "a later outage, or another flag"
+    return "nothing"
+
+
+def holds_end_on_evidence(play):
+    """No step ends before its `min_hold`, nor before its `hold` if its users were over the limit all through."""
+    world = play.world
+    for (began, ended), hold in zip(pairwise(play.steps), world.holds, strict=False):
+        step, minutes = play.truth[began:ended], (ended - began) / TICKS_PER_MINUTE
+        if minutes < (world.min_hold or hold):
+            yield f"a step ended after {minutes:g} minutes"
+        elif minutes < hold and step["rate"].min() > world.plan.bad_share_limit:
+            yield f"a step ended after {minutes:g} minutes, with {step['rate'].min():.1%} of requests bad"
+
+
+def has_wrong_bound(play):
+    """Whether a bound was ever under the lowest rate of its step. None if there was no bound."""
+    wrong = None
+    for check in play.checks:
+        began = max([0, *(step for step in play.steps if step < check.tick)])
+        if (bound := getattr(check.verdict, "bound", None)) and check.read > began:
+            wrong = bool(wrong or bound.bad_share < play.truth["rate"][began : check.read].min())
+    return wrong
 
 
 def words_are_true(play):
@@ -142,23 +162,45 @@ def words_are_true(play):
 
 
 def harm_is_told(play):
-    """The harm reported is within a quarter of the truth."""
+    """The harm reported is within a quarter of the truth, where the flag's can be told from the rest."""
+    if (harm := _harm(play)) and harm.is_clear and not harm.is_told:
+        yield f"it reported {harm.said:.0f} requests hurt, of {harm.done:.0f}"
+
+
+def beyond_the_rules(play):
+    """Yield what a run shows outside the conditions of two rules, and whether that went wrong."""
+    if play.world.fault and play.world.fault.lost and play.truth["faulty"][: play.ended].any():
+        if not _hangs_in_sight(play):
+            what = "hanging flags completed, with few users or requests, a late start or too few labels"
+            yield what, play.run.progress.state == "completed"
+    elif (harm := _harm(play)) and not harm.is_clear:
+        yield "harm figures were over a quarter off, with other trouble or harm to control", not harm.is_told
+
+
+class _Harm(NamedTuple):
+    done: float
+    said: float
+    is_told: bool
+    is_clear: bool
+
+
+def _harm(play):
+    """The harm of a fault that was rolled back, if it hurt 50 requests or more."""
     world, limit, until = play.world, play.world.plan.bad_share_limit, play.watched_until or play.ended
-    if play.run.progress.state != "rolled_back":
-        return
+    if not world.fault or play.run.progress.state != "rolled_back":
+        return None
     if not play.watched_until:
         until += int(min(world.follows_after, 40))
         play.service.serve_until(until)
-    # The harm of another trouble, or to control, cannot be told apart from the flag's.
-    truth = play.truth[max(play.fresh_starts, default=0) : until]
-    harm, said = (truth["harm"] * truth["seen"]).sum(), play.verdict.counts.get("hurt", 0)
+    truth = play.truth[:until]
+    done, said = (truth["harm"] * truth["seen"]).sum(), play.verdict.counts.get("hurt", 0)
     # A breach need not account for harm that was done within the limit.
     least = (truth["harm"] * truth["seen"])[truth["flag_rate"] > limit].sum()
-    is_clear = world.fault and not world.fault.spreads and not (truth["troubled"] & truth["faulty"]).any()
+    # The harm of another trouble, or to control, cannot be told apart from the flag's.
+    is_clear = not world.fault.spreads and not (truth["troubled"] & truth["faulty"]).any()
     # Without cohorts, nor can the harm done by an application that never follows the rollback.
     is_clear = is_clear and (world.plan.cohorts or world.follows_after < math.inf)
-    if is_clear and harm >= 50 and not 0.75 * least <= said <= 1.25 * harm:
-        yield f"it reported {said:.0f} requests hurt, of {harm:.0f}"
+    return _Harm(done, said, 0.75 * least <= said <= 1.25 * done, is_clear) if done >= 50 else None
 
 
 def broken_rules(play, engine):
@@ -171,6 +213,7 @@ def broken_rules(play, engine):
         "5. Healthy flags ship": healthy_flags_ship(play),
         "6. Words are true": words_are_true(play),
         HARM_MISTOLD: harm_is_told(play),
+        ENDS_EARLY: holds_end_on_evidence(play),
     }
     return [(rule, sentence) for rule, sentences in found.items() for sentence in sentences]
 
@@ -190,14 +233,13 @@ def _cost(play, times):
     """Before each tick: the bad requests that the flag has caused while at `times` its limit or more."""
     truth = play.truth[: play.ended]
     holds = truth["faulty"] & (truth["flag_rate"] >= times * play.world.plan.bad_share_limit)
-    return _running(truth["harm"] * truth["seen"], holds, play.fresh_starts)
+    return _running(truth["harm"] * truth["seen"], holds)
 
 
-def _running(values, holds, fresh_starts):
-    """The sum of the values before each tick, since `holds` was last false or the last fresh start."""
+def _running(values, holds):
+    """The sum of the values before each tick, since `holds` was last false."""
     sums = np.concatenate([[0], np.cumsum(values)])
     restarts = np.concatenate([[True], ~holds])
-    restarts[[tick for tick in fresh_starts if tick < len(restarts)]] = True
     return sums - sums[np.maximum.accumulate(np.where(restarts, np.arange(len(sums)), 0))]
 
 

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.decisions.product import Engine
 from benchmarks.decisions.scenarios import Trouble, Users
 from rollout_worker.guards import last_resort
-from rollout_worker.guards.stats import share
+from rollout_worker.guards.stats import traffic
 from tests.simulation.decisions import rules
 from tests.simulation.decisions.__main__ import main
 from tests.simulation.decisions.play import Play
@@ -22,7 +22,7 @@ def test_some_worlds_keep_every_rule(capsys):
     ("fault", "module", "function", "rule"),
     [
         (Trouble(1.0, hits="some slices", reach=1 / 16), last_resort, "follow", "4. Off in time"),
-        (Trouble(lost=0.6), share, "update", rules.HANGS_COMPLETE),
+        (Trouble(lost=0.6), traffic, "update_share", rules.HANGS_COMPLETE),
     ],
 )
 def test_a_rule_is_broken_once_what_keeps_it_is_taken_out(monkeypatch, fault, module, function, rule):

@@ -1,7 +1,7 @@
 """One seed's service, schedule, flag and troubles. Each is drawn independently of the others."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,6 +54,7 @@ class World:
     fault_minute: float
     #: "replace", "pause", "worker away", "clock jump", "metrics late" or "metrics lost".
     events: tuple
+    min_hold: int | None
 
     @cached_property
     def plan(self):
@@ -67,6 +68,7 @@ class World:
             bounds=DEFAULT_BUCKETS if is_latency else (),
             cohorts=self.labels != "none",
             holdback=self.holdback,
+            min_hold=self.min_hold,
         )
 
     @property
@@ -162,7 +164,13 @@ def draw(seed):
         events=tuple(
             Episode(what, sometime(), lasts) for what, lasts in lasting.items() if luck.random() < 0.12
         ),
+        min_hold=pick(None, None, 5, 15),
     )
+
+
+def as_released(world):
+    """The same world without what earlier releases cannot be asked to do."""
+    return replace(world, min_hold=None)
 
 
 def _short(value):
