@@ -59,6 +59,8 @@ class Inputs:
     def runs_released(self, key: Key) -> bool:
         needed = key.scenario == "log-errors+10" or key.scenario.startswith("no-cohorts-hard")
         needed = needed and key.setup == "default"
+        if not key.is_log and SCENARIOS[key.scenario].successes:  # it has no such guard
+            return False
         return self.released == "all" or (self.released == "needed" and needed)
 
 
@@ -84,7 +86,9 @@ def play(key: Key, number: int, inputs: Inputs) -> Run:
     if key.scenario in inputs.fixed_checks and key.setup == "default":
         results[FIXED_CHECKS] = product.play(product.Engine(), service, SETUPS[key.setup], looks_sooner=False)
     if not key.is_log and key.setup == "default" and (key.has_fault or key.scenario in TIME_TO_SHIP):
-        results[ADAPTIVE] = product.play(product.Engine(), service, SETUPS[key.setup], min_hold=MIN_HOLD_MINUTES)
+        results[ADAPTIVE] = product.play(
+            product.Engine(), service, SETUPS[key.setup], min_hold=MIN_HOLD_MINUTES
+        )
     if inputs.runs_released(key):
         results[RELEASED] = product.play(released_engine(), service, SETUPS["neither"], looks_sooner=False)
     if inputs.peers:

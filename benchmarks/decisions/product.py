@@ -54,7 +54,9 @@ def play(
 class _Rollout:
     """One run of the engine, and what it has cost so far."""
 
-    def __init__(self, engine: Engine, service: Service, setup: Setup, looks_sooner: bool, min_hold: int | None) -> None:
+    def __init__(
+        self, engine: Engine, service: Service, setup: Setup, looks_sooner: bool, min_hold: int | None
+    ) -> None:
         self._engine, self._service, self._looks_sooner = engine, service, looks_sooner
         self._plan = plan = replace(service.plan, min_hold=min_hold)
         self._readings = Readings(engine, plan, setup.slices and plan.cohorts)
@@ -199,15 +201,15 @@ class Readings:
         return (rows if self._plan.bounds else rows[..., ::-1]).cumsum(axis=-1, dtype=float)
 
     def counts(self, rows: list[list[float]]) -> Any:
-        make, bounds = self._engine.counts, self._plan.bounds
+        make, bounds, successes = self._engine.counts, self._plan.bounds, self._plan.successes
 
         def one(row: list[float], *slices: Any) -> Any:
             if bounds:
                 return make(row[-1], 0.0, tuple(zip(bounds, row, strict=False)), *slices)
-            return make(row[1], row[0], (), *slices)
+            return make(row[1], row[1] - row[0] if successes else row[0], (), *slices)
 
         if len(rows) == 1:
             return one(rows[0])
         return one(
-            rows[0], {name: one(row) for name, row in zip(SLICE_NAMES, rows[1:], strict=True) if row[-1]}
+            rows[0], {name: one(row) for name, row in zip(SLICE_NAMES, rows[1:], strict=True) if any(row)}
         )

@@ -78,12 +78,15 @@ def _time_to_ship_table(cells: Sequence[Cell]) -> str:
     def row(cell: Cell) -> Sequence[str]:
         hours = [f"{hours_to_last_step(cell, rule):.1f}" for rule in (ADAPTIVE, PRODUCT)]
         shipped = [str(cell.count("completed", rule)) for rule in (ADAPTIVE, PRODUCT)]
-        wrong = [f"{wrong} of {runs}" for wrong, runs in (wrong_bounds([cell], rule) for rule in (ADAPTIVE, PRODUCT))]
+        wrong = [
+            f"{wrong} of {runs}"
+            for wrong, runs in (wrong_bounds([cell], rule) for rule in (ADAPTIVE, PRODUCT))
+        ]
         return *_label(cell), *(["-", "-", *shipped] if cell.key.has_fault else [*hours, "-", "-"]), *wrong
 
     columns = [f"{what}, {rule}" for what in ("hours", "shipped", "wrong") for rule in ("adaptive", "fixed")]
     return _table(
-        "Time to ship: median hours to the last step, faults shipped, and runs in which a bound was ever wrong.",
+        "Time to ship: median hours to the last step, faults shipped, and runs with a bound that was wrong.",
         ("scenario", "requests/s", "runs", *columns),
         [row(cell) for cell in cells if cell.runs(ADAPTIVE)],
     )

@@ -92,6 +92,8 @@ class Scenario:
     quieter: float = 0.0
     error_limit: float = 0.01
     max_increase: str | None = None
+    #: Whether a success_rate guard watches it. Its `min` is what `error_limit` leaves.
+    successes: bool = False
     cohorts: bool = True
     holdback: bool = False
     #: Requests a second, on average.
@@ -108,6 +110,7 @@ class Scenario:
             cohorts=self.cohorts,
             holdback=self.holdback,
             max_increase=self.max_increase,
+            successes=self.successes,
         )
 
 
@@ -137,13 +140,10 @@ BASIC = (
 )
 
 _THIN = {"percent": 100, "at_random": True, "margin": INCIDENT_MINUTES, "rates": (2,)}
-#: One attempt in ten succeeds. Only `max_increase` can show that half of those are lost.
-_ATTEMPTS = {
-    "users": replace(ALIKE, error_rate=0.9),
-    "error_limit": 0.97,
-    "max_increase": "2%",
-    "rates": (20,),
-}
+#: One attempt in ten succeeds. Only a comparison with control can show that half of those are lost.
+_ATTEMPTS = {"users": replace(ALIKE, error_rate=0.9), "rates": (20,)}
+_AS_SUCCESSES = {**_ATTEMPTS, "successes": True, "error_limit": 0.98}
+_AS_ERRORS = {**_ATTEMPTS, "error_limit": 0.97, "max_increase": "2%"}
 FURTHER = (
     Scenario("consumers", users=CONSUMERS, rates=_ALL_RATES),
     Scenario("consumers-doubled", fault=Trouble(0.003), users=CONSUMERS, holdback=True, rates=_ALL_RATES),
@@ -186,8 +186,10 @@ FURTHER = (
         holdback=True,
         rates=(1, 2),
     ),
-    Scenario("successes-steady", **_ATTEMPTS),
-    Scenario("successes-halved", fault=Trouble(0.95), **_ATTEMPTS),
+    Scenario("successes-steady", **_AS_SUCCESSES),
+    Scenario("successes-halved", fault=Trouble(0.95), **_AS_SUCCESSES),
+    Scenario("most-fail-steady", **_AS_ERRORS),
+    Scenario("most-fail-halved", fault=Trouble(0.95), **_AS_ERRORS),
 )
 
 #: The scenarios with no fault that also run with `min_hold`, as all those with one do.

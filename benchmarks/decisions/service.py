@@ -73,6 +73,8 @@ class Plan:
     percents: tuple[float, ...] = PERCENTS
     #: Minutes, for every step but the last.
     min_hold: int | None = None
+    #: For errors: whether the guard is a success_rate one, which counts the requests that did not fail.
+    successes: bool = False
 
     @property
     def scrape_ticks(self) -> int:
@@ -96,7 +98,10 @@ class Plan:
     def schedule(self, slices: bool) -> dict[str, Any]:
         """The schedule as a file would hold it. Whatever is not set here has the product's default."""
         guard: dict[str, Any] = {"name": self.metric}
-        if self.metric == "errors":
+        if self.successes:
+            guard |= {"type": "success_rate", "requests": "carts_total", "successes": "orders_total"}
+            guard["min"] = f"{1 - self.limit:.4%}"
+        elif self.metric == "errors":
             guard |= {"type": "error_rate", "requests": "requests_total", "errors": "errors_total"}
             guard["max"] = f"{self.limit:.4%}"
         else:
@@ -114,7 +119,8 @@ class Plan:
         for step in schedule["steps"][:-1] if self.min_hold else ():
             step["min_hold"] = f"{self.min_hold}m"
         if self.cohorts:
-            guard["max_increase"] = self.max_increase or ("50%" if self.metric == "errors" else "20%")
+            increase = self.max_increase or ("50%" if self.metric == "errors" else "20%")
+            guard |= {"max_decrease": "10%"} if self.successes else {"max_increase": increase}
             schedule["cohorts"] = {"canary": 'benchmark="on"', "control": 'benchmark="off"'}
             if slices:
                 schedule["cohorts"]["slices"] = "slice"

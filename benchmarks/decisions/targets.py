@@ -133,13 +133,14 @@ def _further_targets(cells: Sequence[Cell]) -> Iterator[Target]:
     yield from _at_most("lost requests: shipped", of("lost-"), _ended("completed"), 0)
     yield from _at_least("quieter: completed", of("quieter"), _ended("completed"), 0.99)
     yield from _at_most("shared-thin: false", of("shared-thin"), _ended("false"), 0.01)
-    yield from _at_most("successes-steady: false", of("successes-steady"), _ended("false"), 0.01)
-    yield from _at_least(
-        "successes-halved: rolled back within the 25% step",
-        of("successes-halved"),
-        lambda run: run.ending == "caught" and run.peak <= 25,
-        0.99,
-    )
+    for name in ("successes", "most-fail"):
+        yield from _at_most(f"{name}-steady: false", of(f"{name}-steady"), _ended("false"), 0.01)
+        yield from _at_least(
+            f"{name}-halved: rolled back within the 25% step",
+            of(f"{name}-halved"),
+            lambda run: run.ending == "caught" and run.peak <= 25,
+            0.99,
+        )
 
 
 def hours_to_last_step(cell: Cell, rule: str) -> float:
@@ -149,7 +150,9 @@ def hours_to_last_step(cell: Cell, rule: str) -> float:
 
 def wrong_bounds(cells: Sequence[Cell], rule: str) -> tuple[int, int]:
     """In how many runs a bound was ever wrong, and of how many that gave one."""
-    known = [run.bound_wrong for cell in cells for run in cell.results.get(rule, ()) if run.bound_wrong is not None]
+    known = [
+        run.bound_wrong for cell in cells for run in cell.results.get(rule, ()) if run.bound_wrong is not None
+    ]
     return sum(known), len(known)
 
 
@@ -157,7 +160,10 @@ def _time_to_ship_targets(cells: Sequence[Cell]) -> Iterator[Target]:
     both = [cell for cell in cells if cell.runs(ADAPTIVE)]
     for cell in both:
         if cell.key.scenario == "consumers" and (most := MOST_HOURS.get(cell.key.traffic)):
-            hours, name = hours_to_last_step(cell, ADAPTIVE), f"min_hold: median hours at {cell.key.traffic:,}/s"
+            hours, name = (
+                hours_to_last_step(cell, ADAPTIVE),
+                f"min_hold: median hours at {cell.key.traffic:,}/s",
+            )
             yield Target(name, f"at most {most}", f"{hours:.1f} ({cell.runs():,} runs)", hours <= most)
     if faulty := [cell for cell in both if cell.key.has_fault]:
         ours, fixed = (sum(cell.count("completed", rule) for cell in faulty) for rule in (ADAPTIVE, PRODUCT))
@@ -167,7 +173,9 @@ def _time_to_ship_targets(cells: Sequence[Cell]) -> Iterator[Target]:
         wrong, runs = wrong_bounds([cell for cell in both if not cell.key.has_fault], rule)
         if runs:
             measured = f"{wrong / runs:.1%} ({wrong:,} of {runs:,})"
-            yield Target(f"{name}: a bound was wrong, with no fault", "at most 5%", measured, wrong <= 0.05 * runs)
+            yield Target(
+                f"{name}: a bound was wrong, with no fault", "at most 5%", measured, wrong <= 0.05 * runs
+            )
 
 
 def _looking_sooner_targets(cells: Sequence[Cell]) -> Iterator[Target]:

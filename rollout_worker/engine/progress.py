@@ -76,6 +76,8 @@ class Recovery:
     read_at: float
     #: Whether it has not recovered because requests are still served with the feature.
     still_on: bool = False
+    #: By guard: a sentence on where its breach's bad requests were. None until that has been looked for.
+    where: dict[str, str] | None = None
     #: By guard: the whole service's values, and those of the requests that still had the feature.
     points: dict[str, tuple[Point, ...]] = field(default_factory=dict)
     canary_points: dict[str, tuple[Point, ...]] = field(default_factory=dict)

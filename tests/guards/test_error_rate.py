@@ -237,3 +237,25 @@ def test_evidence_of_an_unknown_version_is_set_aside():
     watch = Watch(error_guard())
     watch.evidence = {"version": 999, "step": "unreadable"}
     assert watch.check(FINE).counts == {"requests": 1000, "errors": 2}
+
+
+@pytest.mark.parametrize(("every", "errors", "is_breached"), [(6, 1, True), (120, 20, False)])
+def test_a_thin_canary_long_over_its_limit_is_judged_by_its_own_clustering(every, errors, is_breached):
+    """The same 17% of errors, spread evenly or in one client's visits, on a service that has long bursts."""
+    luck = np.random.default_rng(1)
+    watch = Watch(error_guard(max="6%", max_increase="50%"), percent=1, every=600)
+    watch.learn([bursting(luck, 100, 0.015, burst=20) for _ in range(1440)])
+    watch.check(Counts(8, 5), Counts(800, 12))
+    for check in range(1, 120):
+        bad = errors * (check % every == every // 2)
+        verdict = watch.check(Counts(max(1, bad), bad), Counts(100, 1.5))
+    assert (verdict.verdict == "breached") == is_breached
+
+
+def test_a_step_waits_while_control_has_newly_gone_over_the_limit_but_not_for_ever():
+    watch, fine, failing_client = Watch(error_guard()), Counts(1000, 1), Counts(1000, 200)
+    assert watch.repeat(20, fine, fine).verdict == "healthy"
+    assert watch.repeat(20, fine, failing_client).reason.endswith(
+        "control has gone above the limit during this step"
+    )
+    assert watch.repeat(12, fine, failing_client, seconds=3600).verdict == "healthy"

@@ -84,3 +84,34 @@ def test_few_and_unequal_users_are_no_loss(users, percent):
     for seed in range(10):
         service = Service(percent, users, zipf=1.0, per_minute=60_000, seed=seed)
         assert not any("its share" in verdict.reason for verdict in service.verdicts(8))
+
+
+def after_a_step(part, *, cohorts, past=None):
+    """The verdicts of an hour at 100%, with this part of the requests that the service had at 50%."""
+    watch = Watch(error_guard(), cohorts=cohorts).learn(past or [Counts(1000)] * 600)
+    watch.repeat(20, *([Counts(500)] * 2 if cohorts else [Counts(1000)]))
+    watch.step_to(100)
+    return watch, [watch.check(Counts(1000 * part)) for _ in range(60)]
+
+
+@pytest.mark.parametrize("cohorts", [True, False])
+def test_with_no_control_a_fall_at_the_step_is_blind_until_the_requests_come_back(cohorts):
+    watch, verdicts = after_a_step(0.5, cohorts=cohorts)
+    assert "healthy" not in outcomes(verdicts) and outcomes(verdicts[3:]) == {"no_data"}
+    assert "the service's traffic fell at this step, to 50% of what it was" in verdicts[-1].reason
+    assert watch.repeat(20, Counts(1000)).verdict == "healthy"
+
+
+def test_a_fall_that_is_slight_or_usual_or_long_after_the_step_is_no_loss():
+    watch, verdicts = after_a_step(0.8, cohorts=False)
+    assert outcomes(verdicts) == {"healthy"}
+    assert watch.repeat(60, Counts(200)).verdict == "healthy"
+    in_waves = ([Counts(1000)] * 30 + [Counts(300)] * 30) * 10
+    assert outcomes(after_a_step(0.5, cohorts=False, past=in_waves)[1]) == {"healthy"}
+
+
+def test_a_loss_among_too_few_users_to_show_in_the_share_shows_in_all_the_traffic():
+    watch = Watch(error_guard(), percent=1)
+    watch.repeat(20, Counts(10), Counts(990))
+    watch.step_to(50)
+    assert watch.repeat(20, Counts(150), Counts(500)).verdict == "no_data"

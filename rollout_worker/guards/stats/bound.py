@@ -64,8 +64,8 @@ def say_bound(bound: Bound, bad_name: str, scale: float = 1.0) -> str:
         return "this step has shown too little to rule anything out"
     if bad_name == "successes":
         said = f"successes are over {_rounded((1 - bound.bad_share) * scale, up=False)}"
-        if bound.good_times_control:
-            said += f", and at least {_rounded(bound.good_times_control, up=False)} of control's"
+        if (times := bound.good_times_control) and times >= 1 / 2:
+            said += f", and at least {_rounded(times, up=False)} of control's"
     else:
         said = f"{'slow requests' if bad_name == 'slow' else bad_name} are under {_rounded(bound.bad_share)}"
         if bound.times_control:

@@ -3,12 +3,13 @@
 import logging
 from dataclasses import replace
 
-from rollout_worker.db import measurements
+from rollout_worker.db import measurements, rollouts
 from rollout_worker.db.measurements import Measurement
 from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine import recovery, transitions
 from rollout_worker.engine.progress import Decision, Recovery, State
 from rollout_worker.engine.readings import add_readings
+from rollout_worker.metrics.breakdown import say_where
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service import store_sync
 from rollout_worker.service.checks.measure import measurements_of
@@ -38,12 +39,37 @@ def follow_rollback(runtime: Runtime, rollout: Rollout, now: float, *, clock_jum
     elif now - progress.recovery.read_at > _TOO_LATE_SECONDS:
         decision = recovery.give_up(progress, progress.recovery, "no worker ran in the hour after it")
     else:
-        rollout, decision, measured = _watch_service(runtime, rollout, progress.recovery, now)
+        seen = _with_where(runtime, rollout, progress.recovery, now)
+        rollout = replace(rollout, progress=replace(progress, recovery=seen))
+        rollout, decision, measured = _watch_service(runtime, rollout, seen, now)
     with runtime.database.change() as change:
         if saved := record(change, rollout, decision):
             measurements.add(change.connection, rollout.id, measured)
     if saved and saved.progress.state == State.ROLLING_BACK:
         store_sync.send_rollback(runtime, saved)
+
+
+def locate_breach(runtime: Runtime, flag: str, store: str) -> None:
+    """Record where a confirmed rollback's breach was, without waiting for a worker's next check."""
+    with runtime.database.read() as connection:
+        rollout = rollouts.require(connection, flag, store)
+    progress, seen = rollout.progress, rollout.progress.recovery
+    if progress.state == State.ROLLED_BACK and seen and recovery.is_watching(progress) and seen.where is None:
+        located = replace(progress, recovery=_with_where(runtime, rollout, seen, runtime.database.now()))
+        with runtime.database.change() as change:
+            record(change, rollout, Decision(located))
+
+
+def _with_where(runtime: Runtime, rollout: Rollout, seen: Recovery, now: float) -> Recovery:
+    """Ask once where the breach was. If that fails, the account only lacks a sentence."""
+    if seen.where is not None:
+        return seen
+    try:
+        where = say_where(runtime.source, rollout.schedule, rollout.progress, rollout.verdicts, now)
+    except Exception as error:
+        log.warning("%s: where the breach was is unknown: %s", rollout.flag, store_sync.describe_fault(error))
+        where = {}
+    return replace(seen, where=where)
 
 
 def _undo_late_write(runtime: Runtime, rollout: Rollout, now: float) -> Decision | None:

@@ -10,7 +10,7 @@ from benchmarks.decisions.product import Engine
 from benchmarks.decisions.released import released_engine
 from tests.simulation.decisions import rules
 from tests.simulation.decisions.play import Play
-from tests.simulation.decisions.world import as_released, draw
+from tests.simulation.decisions.world import draw
 
 _PLAINER = {
     "events": (),
@@ -20,6 +20,7 @@ _PLAINER = {
     "holdback": False,
     "max_increase": False,
     "min_hold": None,
+    "trail": 0,
 }
 
 
@@ -33,8 +34,7 @@ def main(arguments=None):
     engine = released_engine(options.commit) if options.commit else Engine()
     broken, endings, false, bounds, beyond = (Counter() for _ in range(5))
     for seed in range(options.first_seed, options.first_seed + options.worlds):
-        world = draw(seed)
-        play = Play(as_released(world) if options.commit else world, engine)
+        play = Play(draw(seed, as_released=bool(options.commit)), engine)
         state = play.run.progress.state
         endings["faulty" if play.world.fault else "harmless", "held" if state.guarded else str(state)] += 1
         for rule, sentence in dict(rules.broken_rules(play, engine)).items():

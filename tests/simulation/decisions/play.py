@@ -237,6 +237,10 @@ class Play:
         self._read_until = max(self._read_until, end)
         seen = self.truth["seen"][start:end]
         counts = self.service.counts[start:end][seen].sum(axis=0)
+        if trail := self.world.trail:  # each success keeps its attempt's cohort
+            ticks = np.arange(start, end)[seen]
+            successes = self.service.counts[np.where(ticks < trail, ticks, ticks - trail), ..., 0].sum(axis=0)
+            counts = np.stack([successes, counts.sum(axis=-1) - successes], axis=-1)
         if not (progress.begun and self.world.plan.cohorts):
             counts = counts.sum(axis=0, keepdims=True)
         rows, history = self._readings.tabulate(counts).tolist(), None

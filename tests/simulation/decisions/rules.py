@@ -1,6 +1,7 @@
 """What must hold of a run. Each rule yields a sentence for each way in which the run breaks it.
 
 A guard with no cohorts can only see the whole service, so for it "the flag's users" are all users.
+For successes, twice `max` is half of `min`, or twice the failures that it allows if those are the fewer.
 Two rules have conditions that no guard can do without. `beyond_the_rules` counts what happens outside them.
 """
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from benchmarks.decisions.service import TICKS_PER_MINUTE
 from tests.simulation.decisions.play import Play
+from tests.simulation.decisions.world import times_worse
 
 #: Of the harmless flags, this share may be rolled back, apart from those in an outage that is EXCUSED.
 MOST_FALSE = 0.005
@@ -45,16 +47,26 @@ def off_in_time(play):
     limit = world.plan.bad_share_limit
     has_control = world.plan.cohorts & (truth["percent"] < 100)
     holds = (
-        truth["faulty"] & (truth["flag_rate"] >= 3 * limit) & ~(has_control & (truth["control_rate"] > limit))
+        truth["faulty"]
+        & (truth["flag_rate"] >= times_worse(limit, 3))
+        & ~(has_control & (truth["control_rate"] > limit))
     )
-    bad = _running(truth["bad"] * truth["seen"], holds)
+    # Where most requests may be bad, those that count are the good ones too few.
+    counted = truth["bad"] - limit * truth["requests"] if limit > 1 / 2 else truth["bad"]
+    bad = _running(counted * truth["seen"], holds)
     # Time in which no worker ran, or no metrics came, is added.
     watched = np.ones(len(truth))
     for event in world.events:
         if event.what in ("worker away", "metrics late", "metrics lost"):
             watched[event.covers(np.arange(len(truth)) / TICKS_PER_MINUTE)] = 0
+    # So are the first minutes of a step, which a guard on successes leaves out.
+    for step in [0, *play.steps] if world.successes else ():
+        watched[step : step + (10 + world.check_minutes) * TICKS_PER_MINUTE] = 0
     waited = _running(watched, bad[1:] >= 30).max()
-    if waited > (world.rollback_after + 2 * world.check_minutes) * TICKS_PER_MINUTE + world.lateness:
+    if (
+        waited
+        > (world.rollback_after + 2 * world.check_minutes) * TICKS_PER_MINUTE + world.lateness + world.trail
+    ):
         yield f"it was still on {_minute(waited)} minutes after its 30th bad request"
 
 
@@ -123,7 +135,7 @@ def false_rollback(play):
 
 
 def holds_end_on_evidence(play):
-    """No step ends before its `min_hold`, nor before its `hold` if its users were over the limit all through."""
+    """No step ends before its `min_hold`, nor before its `hold` if its users were always over the limit."""
     world = play.world
     for (began, ended), hold in zip(pairwise(play.steps), world.holds, strict=False):
         step, minutes = play.truth[began:ended], (ended - began) / TICKS_PER_MINUTE
@@ -157,7 +169,11 @@ def words_are_true(play):
         last = last[last["seen"]]
         if world.plan.cohorts and last["requests"].sum() >= 5:
             yield f"recovered, though {last['requests'].sum():.0f} requests still had the feature"
-        if not world.plan.cohorts and last["rate"].min(initial=1) >= 2 * limit and last["bad"].sum() >= 30:
+        if (
+            not world.plan.cohorts
+            and last["rate"].min(initial=1) >= times_worse(limit, 2)
+            and last["bad"].sum() >= 30
+        ):
             yield "recovered, though the service is at twice its limit"
 
 
@@ -223,16 +239,18 @@ def _checks_while_failing(play):
 
     A fault that began within a check's own interval may be too diluted there to show.
     """
-    cost = _cost(play, times=2)
+    cost, trail = _cost(play, times=2), play.world.trail
     for earlier, check in pairwise(play.checks):
-        if cost[earlier.read] > 0 and cost[check.read] >= 50:
-            yield check, cost[check.read]
+        # A success is missing only once it is due.
+        before, now = (cost[max(0, each.read - trail)] for each in (earlier, check))
+        if before > 0 and now >= 50 and cost[check.read] > 0:
+            yield check, now
 
 
 def _cost(play, times):
     """Before each tick: the bad requests that the flag has caused while at `times` its limit or more."""
     truth = play.truth[: play.ended]
-    holds = truth["faulty"] & (truth["flag_rate"] >= times * play.world.plan.bad_share_limit)
+    holds = truth["faulty"] & (truth["flag_rate"] >= times_worse(play.world.plan.bad_share_limit, times))
     return _running(truth["harm"] * truth["seen"], holds)
 
 

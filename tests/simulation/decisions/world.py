@@ -12,6 +12,7 @@ from benchmarks.decisions.service import DEFAULT_BUCKETS, Plan
 
 #: A flag that was on before its rollout is at this percentage.
 FOUND_AT = 10
+_SUCCESSES = ((0.001, 0.0006), (0.03, 0.02), (0.1, 0.05), (0.6, 0.4), (0.98, 0.9), (0.999, 0.99))
 
 
 class Episode(NamedTuple):
@@ -55,6 +56,9 @@ class World:
     #: "replace", "pause", "worker away", "clock jump", "metrics late" or "metrics lost".
     events: tuple
     min_hold: int | None
+    #: Whether a success_rate guard counts the requests that did not fail, and by how many ticks they trail.
+    successes: bool
+    trail: int
 
     @cached_property
     def plan(self):
@@ -69,6 +73,7 @@ class World:
             cohorts=self.labels != "none",
             holdback=self.holdback,
             min_hold=self.min_hold,
+            successes=self.successes,
         )
 
     @property
@@ -78,7 +83,7 @@ class World:
     def schedule(self):
         written = self.plan.schedule(self.labels == "slices") | {"rollback_after": f"{self.rollback_after}m"}
         if not self.max_increase:
-            written["guards"][0].pop("max_increase", None)
+            written["guards"][0].pop("max_decrease" if self.successes else "max_increase", None)
         return written
 
     def __str__(self):
@@ -86,7 +91,13 @@ class World:
         return "\n".join("  " + ", ".join(told[at : at + 6]) for at in range(0, len(told), 6))
 
 
-def draw(seed):
+def times_worse(rate, times):
+    """So many times the bad requests or, where most are bad, that many times fewer good ones."""
+    return min(times * rate, 1 - (1 - rate) / times)
+
+
+def draw(seed, *, as_released=False):
+    """With `as_released`, it has nothing that earlier releases cannot be asked to do."""
     luck = np.random.default_rng([seed, 21])
 
     def pick(*choices):
@@ -96,10 +107,19 @@ def draw(seed):
         return float(f"{math.exp(luck.uniform(math.log(low), math.log(high))):.2g}")
 
     metric, limit = pick("errors", "errors", "latency"), pick(0.01, 0.01, 0.02, 0.05)
+    # One world in six has a guard on successes: their usual rate, and its `min`.
+    which = np.random.default_rng([seed, 23]).integers(6 * len(_SUCCESSES))
+    successes = None if as_released or which >= len(_SUCCESSES) else _SUCCESSES[which]
+    if successes:
+        metric, limit = "errors", round(1 - successes[1], 6)
     holds = tuple(pick(30, 30, 45, 90) for _ in range(3))
 
     def bad(least, **more):
         """Trouble in which at least `least` times the limit's share of requests are bad."""
+        if successes:
+            return Trouble(
+                error_rate=pick(1.0, *[round(times_worse(limit, between(least, 50)), 6)] * 3), **more
+            )
         if metric == "errors":
             return Trouble(error_rate=pick(1.0, *[between(least * limit, 1)] * 3), **more)
         return pick(Trouble(stalled=between(least * 0.05, 1), **more), Trouble(slowed_by=pick(4, 10), **more))
@@ -133,7 +153,7 @@ def draw(seed):
     )
     lasting = {"replace": 0, "clock jump": 0, "pause": between(1, 90), "worker away": between(2, 240)}
     lasting |= {"metrics late": between(2, 60), "metrics lost": between(2, 60)}
-    return World(
+    world = World(
         seed=seed,
         users=Users(
             int(between(20, pick(1e4, 1e5, 1e5, 1e6))),
@@ -164,13 +184,15 @@ def draw(seed):
         events=tuple(
             Episode(what, sometime(), lasts) for what, lasts in lasting.items() if luck.random() < 0.12
         ),
-        min_hold=pick(None, None, 5, 15),
+        min_hold=None if as_released else pick(None, None, 5, 15),
+        successes=bool(successes),
+        trail=pick(0, 8, 32) if successes else 0,
     )
-
-
-def as_released(world):
-    """The same world without what earlier releases cannot be asked to do."""
-    return replace(world, min_hold=None)
+    if not successes:
+        return world
+    return replace(
+        world, users=replace(world.users, error_rate=1 - successes[0], error_sigma=0.0), mean_burst=1
+    )
 
 
 def _short(value):
