@@ -39,37 +39,46 @@ def follow_rollback(runtime: Runtime, rollout: Rollout, now: float, *, clock_jum
     elif now - progress.recovery.read_at > _TOO_LATE_SECONDS:
         decision = recovery.give_up(progress, progress.recovery, "no worker ran in the hour after it")
     else:
-        seen = _with_where(runtime, rollout, progress.recovery, now)
-        rollout = replace(rollout, progress=replace(progress, recovery=seen))
-        rollout, decision, measured = _watch_service(runtime, rollout, seen, now)
+        rollout, decision, measured = _watch_service(runtime, rollout, progress.recovery, now)
     with runtime.database.change() as change:
         if saved := record(change, rollout, decision):
             measurements.add(change.connection, rollout.id, measured)
     if saved and saved.progress.state == State.ROLLING_BACK:
         store_sync.send_rollback(runtime, saved)
+    elif saved:
+        locate_breach(runtime, saved, now)
 
 
-def locate_breach(runtime: Runtime, flag: str, store: str) -> None:
-    """Record where a confirmed rollback's breach was, without waiting for a worker's next check."""
-    with runtime.database.read() as connection:
-        rollout = rollouts.require(connection, flag, store)
-    progress, seen = rollout.progress, rollout.progress.recovery
-    if progress.state == State.ROLLED_BACK and seen and recovery.is_watching(progress) and seen.where is None:
-        located = replace(progress, recovery=_with_where(runtime, rollout, seen, runtime.database.now()))
-        with runtime.database.change() as change:
-            record(change, rollout, Decision(located))
+def locate_breach(runtime: Runtime, rollout: Rollout, now: float) -> None:
+    """Ask once where a confirmed rollback's breach was. If that fails, the account only lacks a sentence.
 
-
-def _with_where(runtime: Runtime, rollout: Rollout, seen: Recovery, now: float) -> Recovery:
-    """Ask once where the breach was. If that fails, the account only lacks a sentence."""
-    if seen.where is not None:
-        return seen
+    The attempt is committed first, so that no other worker repeats a query that is slow.
+    """
+    progress = rollout.progress
+    if not progress.recovery or progress.recovery.where is not None:
+        return
+    if now - (progress.retreated_at or 0.0) > _TOO_LATE_SECONDS or not _save_where(runtime, rollout, {}):
+        return
     try:
-        where = say_where(runtime.source, rollout.schedule, rollout.progress, rollout.verdicts, now)
+        where = say_where(runtime.source, rollout.schedule, progress, rollout.verdicts, now)
     except Exception as error:
         log.warning("%s: where the breach was is unknown: %s", rollout.flag, store_sync.describe_fault(error))
-        where = {}
-    return replace(seen, where=where)
+        return
+    if where:
+        _save_where(runtime, rollout, where)
+
+
+def _save_where(runtime: Runtime, rollout: Rollout, where: dict[str, str]) -> bool:
+    """Save it in the row as it is now. Return False if that is no longer this rollback, or has it already."""
+    with runtime.database.change() as change:
+        current = rollouts.require(change.connection, rollout.flag, rollout.store, lock=True)
+        progress, seen = current.progress, current.progress.recovery
+        if current.id != rollout.id or progress.state != State.ROLLED_BACK:
+            return False
+        if not seen or seen.where or seen.where == where:
+            return False
+        located = replace(progress, recovery=replace(seen, where=where))
+        return record(change, current, Decision(located)) is not None
 
 
 def _undo_late_write(runtime: Runtime, rollout: Rollout, now: float) -> Decision | None:
