@@ -6,7 +6,8 @@ from pydantic import TypeAdapter
 
 from rollout_worker.guards.last_resort import ENOUGH_BAD, far_over
 from rollout_worker.guards.stats.constants import EFFECTS, FULL_BLOCK_BAD, SUSPICIOUS_NATS
-from rollout_worker.guards.stats.evidence import Evidence, Harm
+from rollout_worker.guards.stats.evidence import Evidence
+from rollout_worker.guards.stats.harm import Excess, Harm
 
 AnyEvidence = TypeVar("AnyEvidence", bound=Evidence)
 _ADAPTERS: dict[type, TypeAdapter[Any]] = {}
@@ -15,8 +16,8 @@ _ADAPTERS: dict[type, TypeAdapter[Any]] = {}
 def load(kind: type[AnyEvidence], stored: dict[str, Any]) -> AnyEvidence:
     """Return a copy that the caller may change."""
     evidence: AnyEvidence = _adapter(kind).validate_python(stored)
-    if "harm" not in stored and "slight_harm" not in stored and (hurt := _hurt_in_older_shape(stored)):
-        evidence.harm, evidence.slight_harm = Harm(hurt, hurt), Harm(hurt, hurt)
+    if "harm" not in stored and (hurt := _hurt_in_older_shape(stored)):
+        evidence.harm = Harm(*[Excess(hurt, hurt, hurt) for _ in range(3)])
     return evidence
 
 
@@ -30,7 +31,7 @@ def for_last_resort(stored: dict[str, Any], jump: float = 0.0) -> dict[str, Any]
 
     `jump` is the seconds by which the clock was set.
     """
-    kept: dict[str, Any] = {key: stored[key] for key in ("far_over", "harm", "slight_harm") if key in stored}
+    kept: dict[str, Any] = {key: stored[key] for key in ("far_over", "harm") if key in stored}
     if spell := kept.get("far_over", {}).get("spell"):
         moved = {key: spell[key] + jump for key in ("began", "last_bad", "last_far_over")}
         kept["far_over"] = {**kept["far_over"], "spell": {**spell, **moved, "carried_over": True}}

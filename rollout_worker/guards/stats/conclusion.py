@@ -18,6 +18,7 @@ from rollout_worker.guards.stats.constants import (
 )
 from rollout_worker.guards.stats.dispersion import between_slices
 from rollout_worker.guards.stats.evidence import Evidence, StepEvidence
+from rollout_worker.guards.stats.harm import usual_rate
 from rollout_worker.guards.stats.sequential import Breach
 from rollout_worker.guards.stats.tally import Tally, Window
 from rollout_worker.guards.verdict import Bound, Outcome
@@ -45,8 +46,9 @@ class Conclusion:
     rule: str = ""
     #: When the canary becomes such a breach, if it stays as it is.
     breach_at: float | None = None
-    #: For a breach: about how many requests it has hurt.
+    #: For a breach: about how many requests it has hurt, beyond those that are bad at the usual rate.
     hurt: float = 0.0
+    usual_rate: float = 0.0
     #: What the step has ruled out. It is not yet in words.
     bound: Bound | None = None
     #: Whether the canary has had too few requests to be judged.
@@ -68,13 +70,21 @@ def conclude(
         overdue, breach_at = _last_resort(evidence, failing, in_force, reading.end, exposure)
         breach = overdue or breach
     if breach:
-        harm = evidence.harm if breach.against == "limit" else evidence.slight_harm
-        return replace(breach, breach_at=breach_at, hurt=max(0.0, harm.requests))
+        return _with_harm(replace(breach, breach_at=breach_at), evidence, in_force)
     found = _short_of_a_breach(evidence, tuple(failing), limit, needs_control, reading, exposure)
     has_bound = exposure.begun and found.outcome in ("healthy", "undecided")
     return replace(
         found, breach_at=breach_at, bound=bound_of(evidence, limit, exposure) if has_bound else None
     )
+
+
+def _with_harm(breach: Conclusion, evidence: Evidence, limit: float) -> Conclusion:
+    harm, usual = evidence.harm, usual_rate(evidence.baseline, limit)
+    if breach.shared:
+        return replace(breach, hurt=harm.shared.hurt, usual_rate=usual)
+    control = evidence.step.recent.control_rate if evidence.compared else None
+    excess = harm.over_limit if breach.against == "limit" else harm.slight
+    return replace(breach, hurt=excess.hurt, usual_rate=usual if control is None else control)
 
 
 def _last_resort(

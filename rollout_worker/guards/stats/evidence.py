@@ -22,6 +22,7 @@ from rollout_worker.guards.stats.constants import (
     VISIT_WORTH,
 )
 from rollout_worker.guards.stats.dispersion import Scatter
+from rollout_worker.guards.stats.harm import Harm
 from rollout_worker.guards.stats.sequential import SequentialTest, Terms, is_worse_than_control
 from rollout_worker.guards.stats.tally import Cohort, Tally, Window, events, upper_bound, worse
 
@@ -60,19 +61,6 @@ class StepEvidence:
 
 
 @dataclass(slots=True)
-class Harm:
-    """The bad requests beyond the usual ones, since the canary was last under some rate on average."""
-
-    requests: float = 0.0
-    #: The bad requests beyond that rate.
-    excess: float = 0.0
-
-    def add(self, check: Tally, usual_rate: float, rate: float) -> None:
-        self.excess = max(0.0, self.excess + check.bad - rate * check.requests)
-        self.requests = self.requests + check.bad - usual_rate * check.requests if self.excess else 0.0
-
-
-@dataclass(slots=True)
 class Evidence:
     baseline: Baseline = field(default_factory=Baseline)
     step: StepEvidence = field(default_factory=StepEvidence)
@@ -85,9 +73,7 @@ class Evidence:
     #: The slices whose failures have been struck from a step's counts.
     struck: list[str] = field(default_factory=list)
     far_over: last_resort.Record = field(default_factory=last_resort.Record)
-    #: The harm of a fault that passes the limit, and of one that is only worse than usual.
     harm: Harm = field(default_factory=Harm)
-    slight_harm: Harm = field(default_factory=Harm)
     #: For a guard on successes: its `max_decrease`, and the share of bad requests that this allows of late.
     max_decrease: float | None = None
     relative_limit: float = 1.0
@@ -197,7 +183,7 @@ def add_check(
             evidence.far_over, check, canary.doubled, *times, in_force, exposure.rollback_after
         )
         _test_slices(evidence, canary, control, in_force, reading.end)
-        _count_harm(evidence, check, in_force)
+        evidence.harm.add(check, in_force, evidence.baseline)
     if reading.end > exposure.since:
         _count_step(evidence, check, limit, reading, exposure)
     # A reading that began before the step holds requests of the one before.
@@ -232,17 +218,6 @@ def _count_traffic(
         traffic.update_share(step.canary_share, canary, control, exposure.percent, seconds)
     requests, fall = canary.requests + control.requests, evidence.baseline.steepest_fall
     traffic.update_throughput(step.throughput, step.canary_share, requests, seconds, exposure.percent, fall)
-
-
-def _count_harm(evidence: Evidence, check: Tally, limit: float) -> None:
-    baseline, of_late = evidence.baseline, evidence.step.recent.control_rate
-    if evidence.compared and of_late is not None and of_late <= limit:
-        baseline.rate_without_flag = of_late
-    usual = check.control_rate if check.control_requests else baseline.rate_without_flag
-    if usual is None:  # what was learnt may hold the fault, so it explains at most a quarter of the harm
-        usual = min(baseline.rate or 0.0, limit / 4) if limit <= 1 / 2 else baseline.rate or limit
-    evidence.harm.add(check, usual, max(usual, (usual + limit) / 2))
-    evidence.slight_harm.add(check, usual, worse(usual, DRIFT))
 
 
 def _weight(step: StepEvidence, check: Window, seconds: float) -> float:
@@ -364,6 +339,10 @@ def _learn(
         and unflagged.bad <= upper_bound(limit * unflagged.requests, evidence.dispersion, unflagged.requests)
     ):
         baseline.learn(unflagged)
+    step = evidence.step.total
+    rate = step.control_rate if evidence.compared else None
+    if rate is not None and rate <= limit and not (outage or evidence.control_over_limit.streaks):
+        baseline.rate_without_flag = rate
 
 
 def _count_step(

@@ -19,13 +19,13 @@ def test_some_worlds_keep_every_rule(capsys):
 
 
 @pytest.mark.parametrize(
-    ("fault", "module", "function", "rule"),
+    ("fault", "module", "functions", "rule"),
     [
-        (Trouble(1.0, hits="some slices", reach=1 / 16), last_resort, "follow", "4. Off in time"),
-        (Trouble(lost=0.6), traffic, "update_share", rules.HANGS_COMPLETE),
+        (Trouble(1.0, hits="some slices", reach=1 / 16), last_resort, ["follow"], "4. Off in time"),
+        (Trouble(lost=0.6), traffic, ["update_share", "update_throughput"], rules.HANGS_COMPLETE),
     ],
 )
-def test_a_rule_is_broken_once_what_keeps_it_is_taken_out(monkeypatch, fault, module, function, rule):
+def test_a_rule_is_broken_once_what_keeps_it_is_taken_out(monkeypatch, fault, module, functions, rule):
     plain = {"metric": "errors", "error_limit": 0.01, "labels": "slices", "troubles": (), "events": ()}
     world = replace(draw(0), users=Users(5000), per_second=100, fault=fault, fault_step=1, **plain)
 
@@ -33,5 +33,6 @@ def test_a_rule_is_broken_once_what_keeps_it_is_taken_out(monkeypatch, fault, mo
         return [name for name, _ in rules.broken_rules(Play(world, Engine()), Engine())]
 
     assert broken() == []
-    monkeypatch.setattr(module, function, lambda *_: None)
+    for function in functions:
+        monkeypatch.setattr(module, function, lambda *_: None)
     assert rule in broken()

@@ -191,7 +191,9 @@ def draw(seed, *, as_released=False):
     if not successes:
         return world
     return replace(
-        world, users=replace(world.users, error_rate=1 - successes[0], error_sigma=0.0), mean_burst=1
+        world,
+        users=replace(world.users, error_rate=round(1 - successes[0], 6), error_sigma=0.0),
+        mean_burst=1,
     )
 
 

@@ -1,0 +1,62 @@
+"""Counts the requests that a fault has hurt: the bad ones beyond the usual, since it began."""
+
+from dataclasses import dataclass, field
+
+from rollout_worker.guards.stats.baseline import Baseline
+from rollout_worker.guards.stats.constants import DRIFT
+from rollout_worker.guards.stats.tally import Tally, worse
+
+
+@dataclass(slots=True)
+class Excess:
+    """The canary's requests since it was last under some rate of bad ones, on average."""
+
+    requests: float = 0.0
+    #: The bad ones beyond that rate, and beyond the usual one.
+    over_rate: float = 0.0
+    over_usual: float = 0.0
+    #: Further requests in that time, or just before it, whose outcome the guard could not tell.
+    unjudged: float = 0.0
+
+    @property
+    def hurt(self) -> float:
+        return max(0.0, self.over_usual) * (1 + self.unjudged / self.requests) if self.requests else 0.0
+
+    def after(self, check: Tally, usual_rate: float, rate: float) -> "Excess":
+        over_rate = round(self.over_rate + check.bad - rate * check.requests, 3)
+        over_usual = round(self.over_usual + check.bad - usual_rate * check.requests, 3)
+        requests = self.requests + check.requests
+        return Excess(requests, over_rate, over_usual, self.unjudged) if over_rate > 0 else Excess()
+
+
+@dataclass(slots=True)
+class Harm:
+    """One count for each kind of breach, since the kind says when the fault began and what is usual."""
+
+    over_limit: Excess = field(default_factory=Excess)
+    #: Worse than control or the history, though perhaps within the limit.
+    slight: Excess = field(default_factory=Excess)
+    #: Over the limit in both cohorts, so that control does not show what is usual.
+    shared: Excess = field(default_factory=Excess)
+
+    def add(self, check: Tally, limit: float, baseline: Baseline) -> None:
+        if not check.requests:
+            return
+        before = usual_rate(baseline, limit)
+        beside = before if check.control_rate is None else check.control_rate
+        self.over_limit = self.over_limit.after(check, beside, max(beside, (beside + limit) / 2))
+        self.slight = self.slight.after(check, beside, worse(beside, DRIFT))
+        self.shared = self.shared.after(check, before, limit)
+
+    def add_unjudged(self, requests: float) -> None:
+        """Take these requests to fare as the next ones do."""
+        for each in (self.over_limit, self.slight, self.shared):
+            each.unjudged += requests
+
+
+def usual_rate(baseline: Baseline, limit: float) -> float:
+    """Return the rate of bad requests with neither the flag nor an outage."""
+    if baseline.rate_without_flag is not None:
+        return baseline.rate_without_flag
+    # What was learnt may hold the fault, so it may explain only a quarter of the limit.
+    return min(baseline.rate or 0.0, limit / 4) if limit <= 1 / 2 else baseline.rate or limit
