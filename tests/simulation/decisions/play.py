@@ -42,6 +42,13 @@ class Check(NamedTuple):
     events: list
 
 
+def with_successes(counts, successes):
+    """The same requests, with other counts of good ones. So the bad ones may be fewer than none."""
+    if np.array_equal(counts[..., 0], successes):
+        return counts
+    return np.stack([successes, counts.sum(axis=-1) - successes], axis=-1)
+
+
 class Service:
     """A world's requests, drawn a few minutes ahead at the percentage that applications have."""
 
@@ -63,7 +70,8 @@ class Service:
         counts = self._draw(minutes, 1, percent, 0, ())[0]
         hit = np.any([each.covers(minutes) for each in self.world.troubles] or [minutes > 0], axis=0)
         counts[hit] = self._draw(minutes[hit], 1, percent, 1, self.world.troubles)[0]
-        return counts.sum(axis=1)
+        counts = counts.sum(axis=1)
+        return with_successes(counts, np.roll(counts[..., 0], self.world.trail // TICKS_PER_MINUTE, axis=0))
 
     def set_percent(self, percent, tick):
         self.serve_until(tick)
@@ -240,7 +248,7 @@ class Play:
         if trail := self.world.trail:  # each success keeps its attempt's cohort
             ticks = np.arange(start, end)[seen]
             successes = self.service.counts[np.where(ticks < trail, ticks, ticks - trail), ..., 0].sum(axis=0)
-            counts = np.stack([successes, counts.sum(axis=-1) - successes], axis=-1)
+            counts = with_successes(counts, successes)
         if not (progress.begun and self.world.plan.cohorts):
             counts = counts.sum(axis=0, keepdims=True)
         rows, history = self._readings.tabulate(counts).tolist(), None

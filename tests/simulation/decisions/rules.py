@@ -137,8 +137,9 @@ def false_rollback(play):
 def holds_end_on_evidence(play):
     """No step ends before its `min_hold`, nor before its `hold` if its users were always over the limit."""
     world = play.world
-    for (began, ended), hold in zip(pairwise(play.steps), world.holds, strict=False):
+    for began, ended in pairwise(play.steps):
         step, minutes = play.truth[began:ended], (ended - began) / TICKS_PER_MINUTE
+        hold = play.run.schedule.step_at(step["percent"][0]).hold / 60
         if minutes < (world.min_hold or hold):
             yield f"a step ended after {minutes:g} minutes"
         elif minutes < hold and step["rate"].min() > world.plan.bad_share_limit:
