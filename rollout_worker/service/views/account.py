@@ -15,6 +15,8 @@ from rollout_worker.engine.blame import say_outlook
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.transitions import next_step
 from rollout_worker.evaluator.flag import Flag
+from rollout_worker.guards.kinds import Guard
+from rollout_worker.guards.verdict import Verdict
 from rollout_worker.phrases import command
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service.views.figures import say_figure, say_harm
@@ -244,8 +246,16 @@ def _with_cause(rollout: Rollout, what: str) -> Account:
     for guard, verdict in breached:
         if verdict.reason in rollout.progress.cause:
             why = say_figure(rollout.schedule, guard, verdict)
-            return Account(what=what, why=why, harm=say_harm(guard, verdict))
-    return Account(what=what, why=_stated_cause(rollout), harm=say_harm(*breached[0]) if breached else None)
+            return Account(what=what, why=why, harm=_harm(rollout, guard, verdict))
+    harm = _harm(rollout, *breached[0]) if breached else None
+    return Account(what=what, why=_stated_cause(rollout), harm=harm)
+
+
+def _harm(rollout: Rollout, guard: Guard, verdict: Verdict) -> str | None:
+    """Say how many requests a breach hurt, and where they were if one label explains them."""
+    harm, recovery = say_harm(guard, verdict), rollout.progress.recovery
+    where = (recovery.where or {}).get(guard.name) if recovery else None
+    return f"{harm} {where}" if harm and where else harm
 
 
 def _stated_cause(rollout: Rollout) -> str:
