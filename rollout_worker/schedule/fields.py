@@ -1,4 +1,0 @@
-"""Old names, until every import has moved."""
-# ruff: noqa
-
-from rollout_worker.files.fields import *
