@@ -57,7 +57,7 @@ def server():
         yield server
 
 
-@pytest.mark.parametrize("seed", [*range(10), 1675, 1716])
+@pytest.mark.parametrize("seed", [*range(10), 1675, 1716, 2173, 2393, 2459])
 def test_a_drawn_world_keeps_the_rules(server, seed):
     assert Simulation(draw(seed), server).play() == [], draw(seed)
 

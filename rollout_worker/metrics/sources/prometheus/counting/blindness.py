@@ -14,6 +14,7 @@ from rollout_worker.units import say_duration
 
 JUMPED = "the counters jumped by more than the traffic explains, and are counted from here on"
 RETURNED = "series are back from a gap that began before this rollout, so what they gained in it is left out"
+LOST_COUNT = 'some histograms have buckets but none with le="+Inf", so their requests cannot be counted'
 #: A target that restarts twice in this time is crashing. It matters if this share of the targets do.
 _RESTARTS_SECONDS, _CRASHING_SHARE = 900.0, 0.25
 #: Jumps further apart than the first are separate. Two within the second blind the guard for the third.

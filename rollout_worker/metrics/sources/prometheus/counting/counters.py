@@ -61,6 +61,11 @@ class Counter:
         """Return the last value at or before a time, or else the first."""
         return self.values[max(0, bisect_right(self.times, moment) - 1)]
 
+    def stop_at(self, moment: float) -> None:
+        """Leave out what it gains after a time."""
+        most = self.at(moment)
+        self.values = [min(value, most) for value in self.values]
+
     def rises_in_gap(self, moment: float, seconds: float) -> bool:
         """Return True if the samples on either side of a time differ, and are more than `seconds` apart."""
         after = bisect_right(self.times, moment)

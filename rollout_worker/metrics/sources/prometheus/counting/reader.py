@@ -32,9 +32,9 @@ from rollout_worker.metrics.sources.prometheus.counting.settling import (
     LONGEST_WAIT_SECONDS,
     Cuts,
     cuts_for,
-    hold_back_new_histograms,
     learn_skew,
     leave_out_families,
+    leave_out_lone_buckets,
     mark_ended,
     uncovered_seconds,
 )
@@ -51,8 +51,6 @@ _LONG_BACKLOG_SECONDS, _LAST_PART_SECONDS = 300.0, 60.0
 _MOST_SAMPLES, _LONGEST_PART_SECONDS, _MOST_PARTS = 2_000_000, 6 * 3600.0, 30
 #: How often the labels are inspected though they seem the same.
 _REVIEW_SECONDS = 300.0
-#: Dips and rounding can leave a count this far below what was reported of it. Later gains make that up.
-_MOST_SHORTFALL = 5
 
 
 class CountReader:
@@ -180,25 +178,26 @@ class CountReader:
         is_backlog = newest - start > _LONG_BACKLOG_SECONDS + 2 * self._request.schedule.check_every
         is_split = is_backlog and until == self._at and until - newest < self._client.options.max_age
         bounds = sorted({each.place.bound for target in targets for each in target.counters} - {math.inf})
-        unsettled, waited_in_vain = self._wait_for_series(targets, found, bounds, until)
+        unsettled, waited_in_vain, has_lost_count = self._wait_for_series(targets, found, bounds, until)
         cuts = cuts_for(targets, newest - _LAST_PART_SECONDS if is_split else until, state.skew[0], unsettled)
         settled = min(cuts.settled, until - state.lateness)
         overlap = state.overlap if self._is_live else 0.0
         anchor = max(position.anchor, min(settled, until - overlap) // 60 * 60)
         dropped = self._drop_late_errors(cuts) if cuts.aligned else 0.0
-        new, kept, usable, has_shrunk = self._new_counts(cuts, anchor, bounds)
+        new, kept, usable, is_short = self._new_counts(cuts, anchor, bounds)
+        has_shrunk = is_short and not found.unsteady and self._has_shrunk(targets, bounds)
         end = round(max(start + 0.001 if new else start, *cuts.by_target.values()), 3)
         if end <= start and settled <= position.settled:
             return self._empty
 
         blind, problem = self._blind_time(targets, found, cuts, min(settled, end))
         blind += dropped
-        if not state.inspection.countable or (blind and cuts.aligned):
-            new, blind = {}, max(blind, end - start)  # one side's counts without the other's are a false rate
-        if found.unsteady or (has_shrunk and not position.waiting):
+        if not state.inspection.countable or (blind and cuts.aligned) or has_shrunk:
+            new, blind = {}, max(blind, end - start)  # some counts without the others are a false rate
+        if found.unsteady or has_shrunk:
             # What was reported no longer fits the samples. Only from here on can each be counted once.
-            blind, anchor, kept = max(blind, end - position.settled), end, {}
-            position.start = end
+            [kept] = totals.add_up(dict.fromkeys(targets, end), [end], [], interpolate=cuts.aligned)
+            blind, anchor, position.start = max(blind, end - position.settled), end, end
         since, position.anchor = position.anchor, anchor
         position.counted, position.bounds, position.end = kept, bounds, end
         if self._is_live:
@@ -207,7 +206,11 @@ class CountReader:
             late, cause = audit.audit(self._client, self._fetcher.selectors, state, position, until, most)
             blind, problem = blind + late, cause or problem
         position.settled = max(position.settled, min(settled, end, until - state.lateness))
-        problem = problem or blindness.why_no_bound(self._guard, bounds, usable)
+        problem = (
+            blindness.LOST_COUNT
+            if has_lost_count
+            else problem or blindness.why_no_bound(self._guard, bounds, usable)
+        )
         missed.count_missed(state, self._guard, new, usable, end - start, exposed=self._request.exposed)
 
         scope, sliced = self._request.scope, bool(self._request.cohorts and self._request.cohorts.slices)
@@ -228,8 +231,11 @@ class CountReader:
 
     def _wait_for_series(
         self, targets: list[Target], found: Oddities, bounds: list[float], until: float
-    ) -> tuple[list[float], float]:
-        """Hold back what is incomplete. Return the times that are unsettled, and the seconds given up."""
+    ) -> tuple[list[float], float, bool]:
+        """Hold back what is incomplete.
+
+        Return the times that are unsettled, the seconds given up, and whether a histogram has lost its count.
+        """
         position, unsettled = self._position, [*found.undecided]
         missing = mark_ended(targets, found, self._fetcher, position, until)
         silent_since = min((each.times[-1] for each in missing), default=until)
@@ -240,8 +246,13 @@ class CountReader:
             unsettled.append(silent_since)
         if self._is_live:
             learn_skew(self._state, targets, until)
-            unsettled += hold_back_new_histograms(targets, bounds, self._sorter, self._state, until)
-        return unsettled, 0.0 if position.waiting else until - silent_since
+        has_lost_count = False
+        for born in () if self._state.native else leave_out_lone_buckets(targets, bounds, self._sorter):
+            if until - born < self._state.overlap:  # its count may still be on its way
+                unsettled.append(born)
+            else:
+                has_lost_count |= not position.waiting
+        return unsettled, 0.0 if position.waiting else until - silent_since, has_lost_count
 
     def _drop_late_errors(self, cuts: Cuts) -> float:
         """Leave out errors that are of time whose requests have been reported. Return the time that is blind.
@@ -270,7 +281,7 @@ class CountReader:
     ) -> tuple[Totals, Totals, list[float], bool]:
         """Return the counts to report, those reported since the next anchor, and the bounds to report.
 
-        Last comes whether the samples now hold clearly fewer requests than have been reported.
+        Last comes whether clearly more has been reported than the counters have gained up to the cuts.
         """
         position, known = self._position, self._position.bounds
         lacking = totals.lacking_bounds(cuts.by_target, bounds, self._sorter.family) if bounds else []
@@ -281,10 +292,17 @@ class CountReader:
             totals.with_bounds(position.counted, known, bounds)
         elif known is not None and self._state.skipped_bounds is not None:
             bounds = [each for each in bounds if each in known]  # its earlier gains were never reported
-        (new, shortfall), guard = totals.unreported(gained, position.counted, kept), self._guard
+        (new, short), guard = totals.unreported(gained, position.counted, kept), self._guard
         if isinstance(guard, ReadsHistogram):
             bounds = totals.usable_bounds(new, bounds, guard.max, 1 - guard.quantile)
-        return new, kept, bounds, shortfall > _MOST_SHORTFALL
+        return new, kept, bounds, bool(short)
+
+    def _has_shrunk(self, targets: list[Target], bounds: list[float]) -> bool:
+        """Return True if all the samples, however new, hold clearly fewer requests than were reported."""
+        position = self._position
+        [gained] = totals.add_up(dict.fromkeys(targets, math.inf), [position.anchor], [], interpolate=False)
+        _, short = totals.unreported(gained, position.counted, {})
+        return not short.isdisjoint([REQUESTS, ERRORS, *map(repr, bounds)])
 
     def _blind_time(
         self, targets: list[Target], found: Oddities, cuts: Cuts, settled: float

@@ -79,7 +79,7 @@ def leave_out_families(missing: Sequence[Counter], targets: Sequence[Target], so
     stops = {sorter.family(each): each.times[-1] for each in missing}
     for counter in (each for target in targets for each in target.counters if not each.ended):
         if (stop := stops.get(sorter.family(counter))) is not None:
-            counter.values = [min(value, counter.at(stop)) for value in counter.values]
+            counter.stop_at(stop)
 
 
 def _overdue(target: Target, scrape: float, at: float) -> list[list[Counter]]:
@@ -116,19 +116,23 @@ def learn_skew(state: ReaderState, targets: Sequence[Target], at: float) -> None
         state.skew = (min(skew, max(state.overlap, state.scrape_seconds or 0)), at) if skew else (0.0, 0.0)
 
 
-def hold_back_new_histograms(
-    targets: Sequence[Target], bounds: Sequence[float], sorter: Sorter, state: ReaderState, at: float
+def leave_out_lone_buckets(
+    targets: Sequence[Target], bounds: Sequence[float], sorter: Sorter
 ) -> Iterator[float]:
-    """Leave out each new histogram whose count may still be on its way. Yield when it was born."""
-    for target in targets if bounds and not state.native else ():
-        is_growing = any(each.born for each in target.counters)
-        for buckets in uneven_histograms(target, bounds, sorter.family) if is_growing else ():
-            counters = [each for group in buckets.values() for each in group]
-            born = min(each.born or -math.inf for each in counters)
-            if at - born < state.overlap and math.inf not in buckets:
+    """Leave out what a histogram's buckets gain without its count. Yield when each such one was born."""
+    for target in targets if bounds else ():
+        for buckets in uneven_histograms(target, bounds, sorter.family):
+            counts, counters = (
+                buckets.get(math.inf, []),
+                [each for group in buckets.values() for each in group],
+            )
+            stop = max((each.times[-1] for each in counts), default=-math.inf)
+            if all(each.ended for each in counts) and any(
+                each.times[-1] > stop and not each.ended for each in counters
+            ):
                 for counter in counters:
-                    counter.values = [0.0] * len(counter.values)
-                yield born
+                    counter.stop_at(stop)
+                yield min(each.born or -math.inf for each in counters)
 
 
 def cuts_for(targets: Sequence[Target], latest: float, skew: float, unsettled: Sequence[float]) -> Cuts:

@@ -18,6 +18,8 @@ from rollout_worker.metrics.sources.prometheus.state import Totals
 
 #: Starts the name of a column that counts the requests of histograms which lack a bound.
 _LACKS = "no "
+#: Dips and rounding can leave a count this far below what was reported of it. Later gains make that up.
+_MOST_SHORTFALL = 5
 
 
 def add_up(
@@ -43,13 +45,13 @@ def add_up(
     return [_by_column(each) for each in sums]
 
 
-def unreported(totals: Totals, counted: Totals, kept: Totals) -> tuple[Totals, float]:
-    """Return `totals` less `counted`, and the most by which requests or errors are below what was counted.
+def unreported(totals: Totals, counted: Totals, kept: Totals) -> tuple[Totals, set[str]]:
+    """Return `totals` less `counted`, and the columns that are clearly below what was counted.
 
-    Such a shortfall is added to `kept`, so that those requests are not counted again if they come back.
+    Any shortfall is added to `kept`, so that those requests are not counted again if they come back.
     """
     new: Totals = {}
-    shortfall = 0.0
+    short = set()
     for cohort in totals.keys() | counted.keys():
         slices, earlier = totals.get(cohort, {}), counted.get(cohort, {})
         for part in slices.keys() | earlier.keys():
@@ -60,8 +62,9 @@ def unreported(totals: Totals, counted: Totals, kept: Totals) -> tuple[Totals, f
                     _add(new, cohort, part, column, gain)
                 elif gain < 0 and not column.startswith(_LACKS):
                     _add(kept, cohort, part, column, -gain)
-                    shortfall = max(shortfall, -gain if column in (REQUESTS, ERRORS) else 0.0)
-    return new, shortfall
+                    if -gain > _MOST_SHORTFALL:
+                        short.add(column)
+    return new, short
 
 
 def lacking_bounds(
