@@ -88,7 +88,7 @@ class Ledger:
             service.world,
             {key[1:]: each for key, each in service.truth.items() if key[0] == self.name},
         )
-        dips = world.dips * len(service.processes)  # where a dip falls on either end
+        dips = sum(each.deepest_dip for each in service.processes)  # where a dip falls on either end
         columns = {"requests", "errors"} | (
             {0.25, LIMIT} if world.histogram == "native" else {0.1, 0.25, LIMIT, 2.5}
         )

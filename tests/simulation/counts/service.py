@@ -38,6 +38,8 @@ class Process:
     #: The last value of each series that will ever arrive.
     sent: dict = field(default_factory=dict)
     scrapes: list = field(default_factory=list)
+    #: The most by which one of its series has been below an earlier value.
+    deepest_dip: int = 0
 
 
 class Service:
@@ -215,6 +217,7 @@ class Service:
                 sent = count
             if count > (sent or 0):
                 self.truth[key].append((at, arrival, count - (sent or 0)))
+            process.deepest_dip = max(process.deepest_dip, (sent or 0) - count)
             process.sent[labels, key] = max(count, sent or 0)
             self._last[labels, key] = process, count
 
