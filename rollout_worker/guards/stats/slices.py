@@ -69,7 +69,7 @@ def update(
         suspect.all_bad += check.bad + control.slice_bad.get(name, 0.0)
         requests = check.requests + control.slice_requests.get(name, 0.0)
         suspect.all_requests += requests if limit > 1 / 2 else 0.0
-        suspect.as_before += baseline.slice_rate(name) * requests
+        suspect.as_before = round(suspect.as_before + baseline.slice_rate(name) * requests, 6)
         if calm.bad > limit * calm.requests:
             keep = fading(counts, calm, limit > 1 / 2, WINDOW_BAD)
             counts.add(calm, keep)
