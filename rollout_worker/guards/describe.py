@@ -46,7 +46,7 @@ def describe(
         counts |= {"control_requests": step.control_requests, f"control_{figures.bad_name}": step.control_bad}
     if breach:
         counts["hurt"] = float(round(conclusion.hurt))
-    usual = (evidence.step.recent.control_rate if evidence.compared else evidence.baseline.rate) or 0.0
+    usual = conclusion.usual_rate
     if breach and conclusion.against == "history":
         rise = max(0.0, (breach.window.rate or 0.0) - usual)
         counts["exposed_rate"] = min(1.0, usual + rise * 100 / (exposure.percent or 100))

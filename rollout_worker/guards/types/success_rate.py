@@ -333,6 +333,7 @@ def _left_out(
         )
     if reading.end > reading.start:
         evidence.problem = None
+    evidence.harm.add_unjudged(reading.canary.requests)
     return replace(_without_counts(reading), problem=problem)
 
 
