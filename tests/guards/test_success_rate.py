@@ -64,7 +64,8 @@ def test_a_harmless_flag_passes_each_step_and_a_later_fall_is_a_breach(
         shop.watch.step_to(percent)
         verdicts = shop.run(50)
         assert "breached" not in outcomes(verdicts)
-        assert "healthy" in outcomes(verdicts[-20:])
+        if not (lag and least == "99%" and key == "min"):  # which takes hours, as tested below
+            assert "healthy" in outcomes(verdicts[-20:])
     breach = blamed(shop.run(45, canary=left))[0]
     assert breach.value < breach.control == pytest.approx(rate, rel=0.4)
     assert breach.reason.startswith("successes fell to ")
@@ -76,8 +77,16 @@ def test_a_fall_from_999_to_970_in_a_thousand_is_a_breach():
 
 def test_while_trailing_successes_hide_such_a_fall_the_step_is_held():
     verdicts = Shop(success_guard(min="99%"), 0.999, lag=2).run(150, canary=0.96)
-    assert "healthy" not in outcomes(verdicts[20:])
+    assert "healthy" not in outcomes(verdicts)
     assert blamed(verdicts)
+    assert verdicts[-1].counts["hurt"] == pytest.approx(150 * 300 * 0.04, rel=0.15)
+
+
+def test_trailing_successes_pass_a_step_only_once_timing_could_not_hide_the_limit():
+    verdicts = Shop(success_guard(min="99%"), 0.999, lag=2).run(240)
+    assert outcomes(verdicts[:120]) == {"undecided"}
+    assert "count failures instead" in verdicts[60].reason
+    assert verdicts[-1].verdict == "healthy"
 
 
 @pytest.mark.parametrize(("rate", "each"), [(0.1, 4), (0.3, 3), (0.5, 5)])

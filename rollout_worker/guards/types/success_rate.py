@@ -398,9 +398,12 @@ def _with_doubts(
         return found
     if not evidence.canary.successes:
         return replace(found, outcome="undecided", remark="needs a first success", lacks_traffic=True)
-    judged, owed = evidence.step.judged, -evidence.balances.get("canary", Balance()).successes
+    judged, balance = evidence.step.judged, evidence.balances.get("canary", Balance())
     limit = min(_limit(guard, evidence.baseline), evidence.relative_limit if evidence.compared else 1.0)
-    if owed > 0 and judged.bad + owed > limit * judged.requests:
+    if exposure.begun and _margin(balance) > limit * evidence.step.total.requests:
+        remark = "successes trail, which could hide more failures than it allows: count failures instead"
+        return replace(found, outcome="undecided", remark=remark)
+    if balance.successes < 0 and judged.bad - balance.successes > limit * judged.requests:
         return replace(
             found, outcome="undecided", remark="below the limit, unless successes are on their way"
         )
@@ -456,7 +459,7 @@ def _verdict(
     if evidence.compared:
         counts["control_successes"] = theirs.successes
     if "hurt" in counts:
-        counts["hurt"] = float(round(conclusion.hurt * scale))
+        counts["hurt"] = float(round((conclusion.hurt + _hidden_harm(evidence)) * scale))
     if "exposed_rate" in counts:
         counts["exposed_rate"] = (1 - counts["exposed_rate"]) * scale
         reason = (
@@ -466,6 +469,13 @@ def _verdict(
     usual_share = 1 - (1 - verdict.usual_share) * scale if breach else 0.0
     bound = verdict.bound and _bound(guard, evidence, verdict.bound)
     return replace(verdict, reason=reason, counts=counts, usual_share=usual_share, bound=bound)
+
+
+def _hidden_harm(evidence: SuccessEvidence) -> float:
+    """Return the canary's missing successes that the margin has put down to timing, beyond control's part."""
+    ours, theirs = (evidence.balances.get(name, Balance()) for name in ("canary", "control"))
+    shared = theirs.successes * ours.attempts / theirs.attempts if theirs.attempts else 0.0
+    return max(0.0, min(0.0, shared) - ours.successes)
 
 
 def _bound(guard: SuccessRateGuard, evidence: SuccessEvidence, bound: Bound) -> Bound:
