@@ -106,6 +106,12 @@ def test_a_steps_first_minutes_are_left_out_and_it_says_so():
     assert verdicts[-1].verdict == "healthy"
 
 
+def test_without_cohorts_the_successes_of_earlier_attempts_do_not_pass_a_step():
+    watch = Watch(success_guard(min="5%"), cohorts=False)
+    assert outcomes(watch.check(Counts(1000, 100)) for _ in range(10)) == {"undecided"}
+    assert watch.check(Counts(1000, 100)).verdict == "healthy"
+
+
 def test_a_backlog_from_a_steps_start_is_blind_time():
     watch = Watch(success_guard(min="5%"))
     assert watch.check(Counts(9000, 900), Counts(9000, 900), seconds=3600).verdict == "no_data"

@@ -121,8 +121,7 @@ class SuccessRateGuard(ReadsCounters):
             learn_history(evidence, past, _limit(self, evidence.baseline), exposure)
         if evidence.step.since != exposure.since:
             evidence.balances, evidence.canary, evidence.control = {}, Seen(), Seen()
-        waits = exposure.begun and exposure.cohorts and self.delay > 0
-        is_early = waits and reading.start < exposure.since + self.delay
+        is_early = exposure.begun and self.delay > 0 and reading.start < exposure.since + self.delay
         counted = (
             _left_out(self, evidence, reading, exposure) if is_early else _usable(self, evidence, reading)
         )
@@ -324,7 +323,7 @@ def _without_counts(reading: Reading) -> Reading:
 def _left_out(
     guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading, exposure: Exposure
 ) -> Reading:
-    """Leave out a reading from a step's start, when the canary's new attempts lack their successes."""
+    """Leave out a reading from a step's start, whose successes are those of the attempts before the step."""
     problem = reading.problem
     if reading.end > exposure.since + guard.delay + _LONGEST_LEFT_OUT_SECONDS:
         problem = problem or (
