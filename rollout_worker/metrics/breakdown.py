@@ -204,7 +204,8 @@ def _independent_requests(breakdown: Breakdown, extra: float) -> float:
     """Return what the extra bad requests are worth as evidence: less, where many are bad anyway."""
     affected, usual = breakdown.affected.total, breakdown.usual.total
     scale = affected.requests / usual.requests if usual.requests else 0.0
-    variance = affected.bad * (1 - affected.rate) + scale**2 * usual.bad * (1 - usual.rate)
+    # `bad` is negative where one request has several successes.
+    variance = abs(affected.bad) * (1 - affected.rate) + scale**2 * abs(usual.bad) * (1 - usual.rate)
     return extra**2 / max(variance, extra)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from rollout_worker.cli.backends.protocol import AuditFilter, Backend, Document
 from rollout_worker.cli.terminal.output import warn
-from rollout_worker.db import audit
+from rollout_worker.db import audit, rollouts
 from rollout_worker.errors import Failure
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.logs import start_logging
@@ -108,6 +108,13 @@ class Local(Backend):
         from rollout_worker.cli.backends.own_worker import working_if_needed
 
         return working_if_needed(self.runtime, resume_with)
+
+    def complete_account(self, flag: str, store: str) -> None:
+        from rollout_worker.service.checks.after_rollback import locate_breach
+
+        with self.runtime.database.read() as connection:
+            rollout = rollouts.require(connection, flag, store)
+        locate_breach(self.runtime, rollout, self.runtime.database.now())
 
     def send_notifications(self) -> None:
         try:

@@ -102,5 +102,8 @@ class Backend(Protocol):
     def working_if_needed(self, resume_with: str) -> contextlib.AbstractContextManager[Callable[[], None]]:
         """Be the worker if there is none, where that is possible. Yield a function to call at every poll."""
 
+    def complete_account(self, flag: str, store: str) -> None:
+        """Look now for where a rollback's breach was, since this process's worker is about to stop."""
+
     def send_notifications(self) -> None:
         """Send waiting notifications if no worker is alive to do it."""

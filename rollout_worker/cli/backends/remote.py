@@ -119,6 +119,9 @@ class Remote(Backend):
     def working_if_needed(self, resume_with: str) -> contextlib.AbstractContextManager[Callable[[], None]]:
         return contextlib.nullcontext(lambda: None)
 
+    def complete_account(self, flag: str, store: str) -> None:
+        """Do nothing: the server's workers complete it."""
+
     def send_notifications(self) -> None:
         """Do nothing: the server sends them."""
 

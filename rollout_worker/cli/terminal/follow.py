@@ -37,6 +37,8 @@ class StatusSource(Protocol):
 
     def entries_after(self, flag: str, rollout: int, after: int) -> list[Document]: ...
 
+    def complete_account(self, flag: str, store: str) -> None: ...
+
 
 class Changes:
     """Turns what is read of one rollout, again and again, into one line for each real change."""
@@ -101,6 +103,7 @@ def follow(
                 table.update(_coloured(_overview(console, shown) + stale), refresh=True)
             if not any(State(each["state"]).live for each in statuses) or stop.wait(_POLL_SECONDS):
                 break
+    statuses = [_with_whole_account(source, each) for each in statuses]
     _print(console, _overview(console, [each for each in statuses if not State(each["state"]).live]))
     return statuses
 
@@ -113,6 +116,15 @@ def _read(
         source.entries_after(each["flag"], each["rollout"], changes[each["flag"]].last_shown)
         for each in statuses
     ]
+
+
+def _with_whole_account(source: StatusSource, status: Document) -> Document:
+    """Add where a rollback's breach was. The rollback stands whether or not that can be found."""
+    if status["state"] == State.ROLLED_BACK:
+        with contextlib.suppress(Failure):
+            source.complete_account(status["flag"], status["store"])
+            return {**status, "account": source.status(status["flag"], status["store"])["account"]}
+    return status
 
 
 def _without_warning(status: Document) -> Document:
