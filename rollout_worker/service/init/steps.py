@@ -93,7 +93,7 @@ def estimate_users(requests_by_slice: Mapping[str, float]) -> float | None:
         return math.log(empty / SLICES) / math.log(1 - 1 / SLICES)
     usual = median(counts)
     spread = _DEVIATIONS * median(abs(count - usual) for count in counts) / usual
-    variance = spread**2 - 1 / usual  # less what few requests would add by chance
+    variance = spread**2 - 3 / usual  # less the most that few requests would add by chance
     return max(_USERS_TO_FILL_EVERY_SLICE, SLICES / variance) if variance > 0 else None
 
 

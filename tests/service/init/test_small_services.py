@@ -129,6 +129,12 @@ def test_the_slices_tell_few_tenants_from_many(users, fewest, most):
     assert sum(fewest <= each <= most for each in estimates) >= 19
 
 
+def test_a_few_hundred_requests_from_many_users_are_not_taken_for_few_users():
+    luck = random.Random(1)
+    samples = (Counter(str(luck.randrange(16)) for _ in range(400)) for _ in range(200))
+    assert all((estimate_users(each) or 10**9) >= 300 for each in samples)
+
+
 @pytest.mark.parametrize("names", ["01234567", "1234", "abcd", "0"])
 def test_a_services_own_few_slices_are_not_taken_for_few_tenants(names):
     assert estimate_users(dict.fromkeys(names, 10_000.0)) is None
