@@ -1,6 +1,7 @@
 """The formulas are fair bets: when nothing is wrong, the mean of e**nats is at most 1."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -45,3 +46,19 @@ def test_a_bet_on_a_slice_is_fair_however_its_bad_requests_cluster(bad, effect):
         return math.exp(likelihood.across_slices(window, 0.01, effect))
 
     assert payout(bad) > 1 >= round(payout(bad) / bad + payout(0) * (1 - 1 / bad), 9)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        f"{constants.BREACH_NATS:g} + ln n nats, or after {constants.LONG_STREAK_SECONDS / 3600:g} hours",
+        f"worse than control by {constants.CLEAR_NATS:g} nats",
+        f"{constants.SUSPICIOUS_NATS:g} + ln n show",
+        f"too good for it, by {constants.BOUND_NATS:g} nats",
+        f"at most {constants.SLICE_NATS:g}, where λ = min({constants.SLICE_STAKE:g},",
+        f"up to {constants.VISIT_BAD:g} bad requests",
+        f"{constants.DRIFT:g} \N{MULTIPLICATION SIGN} its high level",
+    ],
+)
+def test_the_manuals_method_has_the_codes_numbers(words):
+    assert words in (Path(__file__).parents[2] / "docs" / "guards.md").read_text(encoding="utf-8")

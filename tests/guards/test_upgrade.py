@@ -1,4 +1,4 @@
-"""The JSON files here hold what the guards of 10923b9 and 2e39931 stored and said. They never change."""
+"""The JSON files here hold what the guards of 10923b9, 2e39931 and f414695 stored and said. They never change."""
 
 import json
 from pathlib import Path
@@ -10,7 +10,7 @@ from tests.guards.watch import Watch, compared, latency_guard, log_normal, query
 
 RELEASED = {
     name + release: case
-    for release in ("", "_0002")
+    for release in ("", "_0002", "_0003")
     for name, case in json.loads(
         Path(__file__).with_name(f"released_evidence{release}.json").read_text()
     ).items()
@@ -57,6 +57,15 @@ def test_a_slice_stays_in_trouble_until_it_ends_or_the_last_resort_does():
     assert mended.check(seconds=0).slices == mended.check(fine, fine).slices == ("s0",)
     assert mended.repeat(10, fine, fine).verdict == "healthy"
     assert going_on.until_breached(99, lambda: (broken, fine)) == 60
+
+
+def test_the_time_towards_rollback_after_and_the_requests_hurt_carry_over():
+    fine = sliced([Counts(500, 1)] * 16)
+    broken = sliced([Counts(500, 250)] + [Counts(500, 1)] * 15)
+    watch = upgraded("errors far over for 40 minutes_0003")
+    assert watch.until_breached(99, lambda: (broken, fine)) == 20
+    assert watch.check(seconds=0).counts["hurt"] == 60 * 249
+    assert upgraded("errors over limit_0003").check(seconds=0).counts["hurt"] == 5 * 98
 
 
 def test_a_suspicion_goes_on_growing():

@@ -132,7 +132,9 @@ class Throughput(Pace):
     fallen_seconds: float = 0.0
 
     def for_next_step(self) -> "Throughput":
-        is_known = self.per_second * min(self.seconds, ONSET_SECONDS) >= FALL_REQUESTS
+        # In a shorter step, one scrape more or less would be a large error.
+        is_long = self.seconds >= ONSET_SECONDS / 2
+        is_known = is_long and self.per_second * min(self.seconds, ONSET_SECONDS) >= FALL_REQUESTS
         return Throughput(pace_before=self.per_second if is_known else 0.0, percent_before=self.percent)
 
 
