@@ -1,4 +1,4 @@
-"""The JSON files here hold what the guards of 10923b9, 2e39931 and f414695 stored and said. They never change."""
+"""The JSON files here hold what the guards of 10923b9, 2e39931 and f414695 stored. They never change."""
 
 import json
 from pathlib import Path
