@@ -1,4 +1,4 @@
-"""`python -m benchmarks.fleet`. Exits with 1 if a target is missed. docs/sizing.md has the method."""
+"""`python -m benchmarks.fleet`. Exits with 1 if a target is missed. README.md here has the method."""
 
 import argparse
 import contextlib
@@ -12,16 +12,18 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from benchmarks.fleet import command, disk, history, large, lateness, reaction, report, throughput
+from benchmarks.fleet import command, disk, history, large, lateness, overload, reaction, report, throughput
 from benchmarks.fleet.deployment import WORKERS, Deployment
-from benchmarks.fleet.servers import NEW, Servers, running, tell
-from benchmarks.fleet.services import KINDS, PLAIN, TARGETS
+from benchmarks.fleet.servers import NEW, Servers, both_versions, running, tell
+from benchmarks.fleet.services import KINDS, PLAIN, SLICED, TARGETS
 from tests.support.servers import wait_for
 
 #: Takes a figure's name, a version's name and what was measured.
 Save = Callable[[str, str, Any], None]
 _SIZES = [1000, 1500, 2000, 3000, 4000]
 _RELEASED_SIZES = [3000, 4000, 5000, 6000]
+#: What `--quick` changes the defaults to.
+_QUICK = {"rollouts": 200, "started": 150, "victims": 60, "sizes": [], "commands": 0, "disk": 0, "pods": []}
 
 
 def _options() -> argparse.Namespace:
@@ -29,6 +31,11 @@ def _options() -> argparse.Namespace:
         prog="python -m benchmarks.fleet", formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
     add = parser.add_argument
+    add(
+        "--quick",
+        action="store_true",
+        help="about nine minutes: only checks a second, overload, starting and rollbacks",
+    )
     add("--rollouts", type=int, default=1500, help="checked flat out, with no slices")
     add("--fewer", type=int, default=200, help="the same, with slices")
     add("--started", type=int, default=1000, help="rollouts started at once")
@@ -41,7 +48,8 @@ def _options() -> argparse.Namespace:
         default=_RELEASED_SIZES,
         help="the same, for the previous release",
     )
-    add("--commands", type=int, default=5, help="runs of `rollout rollback`")
+    add("--commands", type=int, default=5, help="runs of `rollout rollback`; 0 leaves it out")
+    add("--no-overload", action="store_true", help="leave out the loads of the limit and twice that")
     add("--disk", type=int, default=3, help="rollouts whose 14 days are simulated; 0 leaves it out")
     add(
         "--pods",
@@ -50,14 +58,17 @@ def _options() -> argparse.Namespace:
         default=large.PODS,
         help="sizes of one large service; none leaves it out",
     )
+    add("--released-pods", type=int, default=200, help="the most pods that the previous release is tried on")
     add("--flat-out", action="store_true", help="stop after the checks a second and their cost")
     add("--entries", type=int, default=0, help="also time pages and commands with an audit log this long")
     add("--json", type=Path, default=Path(tempfile.gettempdir(), "bench-fleet.json"), help="for the results")
     add("--table", action="store_true", help="only print the table of the results in --json")
     add("--seed", type=int, default=2026, help="chooses the victims")
+    if parser.parse_args().quick:
+        parser.set_defaults(**_QUICK)
     options = parser.parse_args()
-    if options.commands < 1 or min(options.rollouts, options.fewer) < TARGETS + options.commands:
-        parser.error(f"--commands must be at least 1, and --rollouts and --fewer at least {TARGETS} more")
+    if options.commands < 0 or min(options.rollouts, options.fewer) < TARGETS + options.commands:
+        parser.error(f"--rollouts and --fewer must be at least {TARGETS} more than --commands")
     if not 2 <= options.victims <= options.started // 2:
         parser.error("--victims must be from 2 to half of --started")
     if min(options.sizes + options.released_sizes) < TARGETS:
@@ -96,20 +107,24 @@ def _measure(servers: Servers, options: argparse.Namespace, save: Save) -> None:
         save("disk", NEW, disk.megabytes_for_a_thousand(servers, options.disk))
     with contextlib.ExitStack() as stack:
         deployments = _deploy(servers, options, stack)
-        for each, found in throughput.measure(deployments).items():
+        flat_out = throughput.measure(deployments)
+        for each, found in flat_out.items():
             save(f"flat out, {each.kind.name}", each.version.name, found)
 
         if options.flat_out:
             return
 
+        for each in deployments:
+            if each.kind == SLICED and not options.no_overload:
+                save(
+                    "overload",
+                    each.version.name,
+                    overload.measure(each, throughput.best_rate(flat_out[each])),
+                )
+
         plain = [each for each in deployments if each.kind == PLAIN]
-        for each in plain:
-            each.run_only(range(WORKERS))
-        for setup in command.SETUPS:
-            for each, found in zip(plain, command.measure(plain, setup, options.commands), strict=True):
-                save(f"command, {setup}", each.version.name, found)
-        for each in plain:
-            each.run_only([])
+        if options.commands:
+            _time_commands(plain, options.commands, save)
 
         # A service that has failed stays so, and each version therefore starts rollouts for other services.
         started = range(options.rollouts, options.rollouts + options.started)
@@ -134,6 +149,16 @@ def _measure(servers: Servers, options: argparse.Namespace, save: Save) -> None:
             each.run_only([])
 
 
+def _time_commands(plain: list[Deployment], runs: int, save: Save) -> None:
+    for each in plain:
+        each.run_only(range(WORKERS))
+    for setup in command.SETUPS:
+        for each, found in zip(plain, command.measure(plain, setup, runs), strict=True):
+            save(f"command, {setup}", each.version.name, found)
+    for each in plain:
+        each.run_only([])
+
+
 def _find_largest_fleet(fleet: Deployment, sizes: list[int], save: Save) -> None:
     """Grow the fleet until it is late. Going down instead would leave each size the backlog of the last."""
     fleet.age()
@@ -143,6 +168,21 @@ def _find_largest_fleet(fleet: Deployment, sizes: list[int], save: Save) -> None
         save("steady", fleet.version.name, tries)
         if not tries[-1]["on time"]:
             return
+
+
+def _measure_all(options: argparse.Namespace, save: Save) -> None:
+    with both_versions() as versions:
+        for pods in options.pods:
+            tried = [each for each in versions if each.name == NEW or pods <= options.released_pods]
+            for name, found in large.measure(pods, tried).items():
+                save(f"{pods} pods", name, found)
+        plain = options.rollouts
+        if not options.flat_out:
+            plain += 2 * options.started + (
+                max(options.sizes + options.released_sizes) if options.sizes else 0
+            )
+        with running(versions, [plain if kind == PLAIN else options.fewer for kind in KINDS]) as servers:
+            _measure(servers, options, save)
 
 
 def main() -> int:
@@ -155,18 +195,11 @@ def main() -> int:
 
     try:
         if not options.table:
-            for pods in options.pods:
-                save("large", str(pods), large.measure(pods))
-            plain = options.rollouts + 2 * options.started
-            plain += max(options.sizes + options.released_sizes) if options.sizes else 0
-            plain = options.rollouts if options.flat_out else plain
-            with running([plain if kind == PLAIN else options.fewer for kind in KINDS]) as servers:
-                _measure(servers, options, save)
+            _measure_all(options, save)
             tell(f"took {(time.time() - began) / 60:.1f} minutes; the results are in {options.json}")
     finally:
-        print(report.table(results), large.table(results.get("large", {})), sep="\n\n")
-    missed = any(row.met is False for row in report.rows(results))
-    return int(missed or not large.meets_targets(results.get("large", {})))
+        print(report.table(results))
+    return int(report.has_missed(results))
 
 
 if __name__ == "__main__":

@@ -2,13 +2,10 @@
 
 import contextlib
 import json
-import os
 import signal
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -66,17 +63,7 @@ class Deployment:
 
     def python(self, *arguments: object, given: Any = None, **env: str) -> str:
         """Run Python with this version's code and settings, and return its output."""
-        done = subprocess.run(
-            [sys.executable, "-P", *map(str, arguments)],
-            input=json.dumps(given),
-            env=os.environ | self.env | env,
-            capture_output=True,
-            text=True,
-            timeout=1800,
-        )
-        if done.returncode:
-            raise RuntimeError(f"{self}: {arguments} failed: {done.stderr[-2000:]}")
-        return done.stdout
+        return self.version.python(*arguments, given=given, env=self.env | env)
 
     def start(self, numbers: Iterable[int], **env: str) -> None:
         """Start these services' rollouts as `rollout start` does, one straight after another."""
@@ -104,14 +91,27 @@ class Deployment:
 
     def copy(self, count: int) -> None:
         """Add rollouts in bulk. Each is a copy of one that was really started, on the same scrape target."""
+        self._copy(count, TARGETS, lambda _, name: name)
+
+    def add_rollouts(self, count: int, services: int) -> None:
+        """Add rollouts of new flags, whose guards read the first so many services."""
+        own = ("key", "document", "flag", "fingerprint")
+        self._copy(
+            count, services, lambda column, name: name if column in own else f"""'"flag":"' || {name}"""
+        )
+
+    def _copy(self, count: int, models: int, renamed: Callable[[str, str], str]) -> None:
+        """Copy the first rollouts. `renamed` takes a column and SQL for a name, and gives what to replace."""
         prefix = self.kind.service("")
-        old, new = f"'{prefix}' || number % {TARGETS}", f"'{prefix}' || number"
+        old, new = f"'{prefix}' || number % {models}", f"'{prefix}' || number"
         with self.database.transaction():
             for table, key in (("flags", "key"), ("rollouts", "flag")):
                 described = self.database.execute(f"SELECT * FROM {table} LIMIT 0").description
                 columns = {each.name: each.type_display for each in described if each.name != "id"}
                 values = [
-                    f"replace({name}, {old}, {new})" if type_name == "text" else name
+                    f"replace({name}, {renamed(name, old)}, {renamed(name, new)})"
+                    if type_name == "text"
+                    else name
                     for name, type_name in columns.items()
                 ]
                 self.database.execute(f"""
@@ -131,14 +131,17 @@ class Deployment:
         self.database.execute(_CHECK_ONCE)
         self.make_due("due_at + 86400")  # in the same transaction, it could deadlock with a worker
 
-    def check_on_schedule(self) -> None:
-        """Let the rollouts fall due by themselves again, each at its own point of the interval."""
+    def check_on_schedule(self, most: int | None = None) -> None:
+        """Let the rollouts, or the oldest `most`, fall due by themselves, spread over the interval."""
         self.database.execute("DROP TRIGGER IF EXISTS check_once ON rollouts")
         origin = f"floor(started_at + (id - 1) * 0.6180339887 % 1 * {CHECK_SECONDS})"
-        self.make_due(f"{origin} + {CHECK_SECONDS} * ceil(({time.time() + 1} - {origin}) / {CHECK_SECONDS})")
+        self.make_due(
+            f"{origin} + {CHECK_SECONDS} * ceil(({time.time() + 1} - {origin}) / {CHECK_SECONDS})", most
+        )
 
-    def make_due(self, moment: float | str) -> None:
-        self.database.execute(f"UPDATE rollouts SET due_at = {moment} WHERE state = 'running'")
+    def make_due(self, moment: float | str, most: int | None = None, among: str = "true") -> None:
+        oldest = f"SELECT id FROM rollouts WHERE state = 'running' ORDER BY id LIMIT {most or 'ALL'}"
+        self.database.execute(f"UPDATE rollouts SET due_at = {moment} WHERE id IN ({oldest}) AND {among}")
 
     def mark_logs(self) -> list[int]:
         return [worker.output.rfind("\n") + 1 for worker in self.workers]

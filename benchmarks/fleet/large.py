@@ -1,11 +1,12 @@
 """What one rollout costs Prometheus on a large service, beside an Argo Rollouts or Flagger template.
 
-Run alone as `python -m benchmarks.fleet.large`. With `--live` it instead runs the README's quick start on the
-largest service, in real time: a healthy flag must complete, and a failing one be rolled back.
+`python -m benchmarks.fleet.large` measures only today's code. With `--live` it instead runs the README's
+quick start on the largest service, in real time: a healthy flag must complete, and a failing one be rolled
+back.
 """
 
 import argparse
-import contextlib
+import itertools
 import json
 import os
 import subprocess
@@ -15,28 +16,26 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import psutil
 import requests
 from prometheus_client import Histogram
 from ruamel.yaml import YAML
 
-from benchmarks.fleet.servers import tell
+from benchmarks.decisions.released import REPOSITORY
+from benchmarks.fleet import report
+from benchmarks.fleet.servers import NEW, Version, tell
 from benchmarks.fleet.services import CHECK_SECONDS, SCRAPE_SECONDS, SLICES
-from rollout_worker.engine.next_check import EARLY_IN_STEP_SECONDS, next_check
-from rollout_worker.engine.run import Run
-from rollout_worker.metrics.reader import Reader
-from rollout_worker.schedule.model import Schedule
+from rollout_worker.engine.next_check import EARLY_IN_STEP_SECONDS
 from rollout_worker.sdk import FlagClient
-from tests.support.prometheus import Prometheus, _field, _labels, _sample, _snappy, source_at
+from tests.support.prometheus import Prometheus, _field, _labels, _sample, _snappy
 
 PODS = (20, 100, 200, 400)
-#: The most that a rollout may cost, over the template: in a step's first minutes, and later.
-TARGETS = {"early": 3, "later": 1.5}
 _FLAG, _OF_SERVICE = "checkout-v2", 'job="checkout",flag="checkout-v2"'
 _REQUESTS_A_SECOND, _PAST_SECONDS, _MEASURED_SECONDS = 64, 300, 300
+_DRIVER = Path(__file__).with_name("large_driver.py")
 _Labels = tuple[tuple[str, str], ...]
 
 
@@ -104,10 +103,11 @@ def _encoded(labels: _Labels, pod: int) -> bytes:
     return _labels(tuple(every))
 
 
-def _schedule() -> Schedule:
-    """Return the shipped standard schedule, with one long step."""
+def _schedule() -> dict[str, Any]:
+    """Return the shipped standard schedule, with one long step of a fixed length."""
     written = YAML(typ="safe").load(Path(__file__).parents[2] / "schedules/standard.yaml")
-    return Schedule.model_validate({**written, "steps": [{"percent": 25, "hold": "1d"}], "holdback": None})
+    kept = {key: written[key] for key in ("flag", "cohorts", "guards")}
+    return {**kept, "steps": [{"percent": 25, "hold": "1d"}]}
 
 
 def _template() -> Iterator[str]:
@@ -121,79 +121,27 @@ def _template() -> Iterator[str]:
         yield f"histogram_quantile(0.95, sum by (le) (rate({buckets}[1m])))"
 
 
-def measure(pods: int) -> dict[str, float]:
-    """Return Prometheus's CPU seconds for five minutes of a step: early, later, and of the template."""
+def measure(pods: int, versions: Sequence[Version]) -> dict[str, dict[str, float]]:
+    """Return each version's CPU seconds in five minutes of a step, early and later, and the template's."""
     tell(f"a service of {pods} pods")
     seconds = int(EARLY_IN_STEP_SECONDS + _MEASURED_SECONDS + 60)
-    start, schedule, spent = time.time() // 60 * 60 - seconds - 60, _schedule(), Counter[str]()
-    with Prometheus() as server, contextlib.closing(source_at(server.url, timeout="60s")) as source:
+    start = time.time() // 60 * 60 - seconds - 60
+    with Prometheus() as server:
         service, process = Pods(pods, server), psutil.Process(server.process.pid)
         service.write([start + each for each in range(-_PAST_SECONDS, 1, SCRAPE_SECONDS)], 0)
         service.write([start + each for each in range(SCRAPE_SECONDS, seconds, SCRAPE_SECONDS)], 25)
 
-        @contextlib.contextmanager
-        def timing(name: str) -> Iterator[None]:
-            began, own = sum(process.cpu_times()[:2]), time.process_time()
-            yield
-            spent[name] += sum(process.cpu_times()[:2]) - began
-            spent[f"{name}, worker"] += time.process_time() - own
-            spent[f"{name}, checks"] += 1
+        given = {"schedule": _schedule(), "start": start, "seconds": _MEASURED_SECONDS, "pid": process.pid}
+        env = {"ROLLOUT_PROMETHEUS_URL": server.url, "ROLLOUT_PROMETHEUS_TIMEOUT": "60s"}
+        spent = {each.name: json.loads(each.python(_DRIVER, given=given, env=env)) for each in versions}
 
-        run, now = Run(schedule, start - 20), start
-        while (since := now - (run.progress.stepped_at or now)) < EARLY_IN_STEP_SECONDS + _MEASURED_SECONDS:
-            phase = (
-                "early"
-                if since < _MEASURED_SECONDS
-                else "later"
-                if since >= EARLY_IN_STEP_SECONDS
-                else "between"
-            )
-            with timing(phase if run.progress.begun else "first"):
-                run.check(Reader(lambda _: source).read_all(schedule, run.progress, now), now)
-            if not run.progress.begun or run.progress.state != "running":
-                raise RuntimeError(
-                    f"the rollout is {run.progress.state}, {run.waiting_for or run.progress.cause}"
-                )
-            now = (
-                now + 60
-                if phase == "between" and since < EARLY_IN_STEP_SECONDS - 90
-                else _next(run, now, start)
-            )
-        for at in range(0, _MEASURED_SECONDS, CHECK_SECONDS):
-            with timing("template"):
-                for query in _template():
-                    source.client.instant(query, start + EARLY_IN_STEP_SECONDS + at)
-    return dict(spent)
-
-
-def _next(run: Run, now: float, start: float) -> float:
-    """Return the time of the next check as if every query were quick, so that backing off hides no cost."""
-    quick = {name: replace(each, query_seconds=0) for name, each in run.progress.last_read.items()}
-    return next_check(
-        run.schedule, replace(run.progress, last_read=quick), run.verdicts, now, started_at=start
-    )
-
-
-def table(results: dict[str, dict[str, float]]) -> str:
-    lines = [
-        "| pods | Prometheus's CPU for the template's check | over the template: early in a step | later "
-        "| a later check: Prometheus's CPU | the worker's |",
-        "| --- | --- | --- | --- | --- | --- |",
-    ]
-    for pods, spent in results.items():
-        template = spent["template"] / spent["template, checks"]
-        ratios = [f"{spent[phase] / spent['template']:.2f}" for phase in TARGETS]
-        each = [f"{spent[name] / spent['later, checks']:.2f} s" for name in ("later", "later, worker")]
-        lines.append(f"| {pods} | {template:.2f} s | {' | '.join(ratios + each)} |")
-    return "\n".join(lines)
-
-
-def meets_targets(results: dict[str, dict[str, float]]) -> bool:
-    return all(
-        spent[phase] <= most * spent["template"]
-        for spent in results.values()
-        for phase, most in TARGETS.items()
-    )
+        before = sum(process.cpu_times()[:2])
+        moments = range(0, _MEASURED_SECONDS, CHECK_SECONDS)
+        for at, query in itertools.product(moments, _template()):
+            asked = {"query": query, "time": start + EARLY_IN_STEP_SECONDS + at}
+            requests.post(f"{server.url}/api/v1/query", asked, timeout=60).raise_for_status()
+        template = {"template": sum(process.cpu_times()[:2]) - before, "template, checks": len(moments)}
+    return {name: own | template for name, own in spent.items()}
 
 
 def live(pods: int) -> None:
@@ -247,9 +195,9 @@ def main() -> int:
     if options.live:
         live(max(options.pods))
         return 0
-    results = {str(pods): measure(pods) for pods in options.pods}
-    print(table(results))
-    return 0 if meets_targets(results) else 1
+    results = {f"{pods} pods": measure(pods, [Version(NEW, REPOSITORY)]) for pods in options.pods}
+    print(report.table(results))
+    return int(report.has_missed(results))
 
 
 if __name__ == "__main__":

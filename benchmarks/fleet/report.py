@@ -1,15 +1,20 @@
 """Turns the results into one Markdown table. A figure that was not measured has no row."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from benchmarks.fleet.command import SETUPS
 from benchmarks.fleet.lateness import LATE_SECONDS
+from benchmarks.fleet.overload import AT_THE_LIMIT, TWICE
 from benchmarks.fleet.servers import NEW, RELEASED, RELEASED_COMMIT
-from benchmarks.fleet.services import KINDS, SCRAPE_SECONDS
+from benchmarks.fleet.services import CHECK_SECONDS, KINDS, SCRAPE_SECONDS, SLICED
+from benchmarks.fleet.throughput import best_rate
 
 #: By figure, and then by version.
 Results = dict[str, dict[str, Any]]
+#: The most that a rollout may cost Prometheus, over the template: in a step's first minutes, and later.
+_OVER_THE_TEMPLATE = {"early": 3, "later": 1.5}
 
 
 class Row(NamedTuple):
@@ -28,19 +33,36 @@ def table(results: Results) -> str:
     return "\n".join(lines)
 
 
+def has_missed(results: Results) -> bool:
+    return any(row.met is False for row in rows(results))
+
+
 def rows(results: Results) -> Iterator[Row]:
     def row(
         key: str,
         figure: str,
         say: Callable[[Any], str],
         target: str = "",
-        met: Callable[[Any, Any], bool] | None = None,
+        met: Callable[[Any, Any], bool | None] | None = None,
     ) -> Iterator[Row]:
         found = results.get(key, {})
         if NEW in found:
             old, new = found.get(RELEASED), found[NEW]
             yield Row(figure, say(old) if old else "", say(new), target, met(old, new) if met else None)
 
+    for key in (each for each in results if each.endswith(" pods")):
+        yield from row(
+            key,
+            f"Prometheus's CPU for one rollout over the template's, {key}: early in a step, and later",
+            lambda found: " and ".join(
+                f"{found[each] / found['template']:.2f}" for each in _OVER_THE_TEMPLATE
+            ),
+            "at most 3 and 1.5",
+            lambda _, new: all(
+                new[each] <= most * new["template"] for each, most in _OVER_THE_TEMPLATE.items()
+            ),
+        )
+        yield from row(key, f"CPU for a later check, {key}", _say_large_check)
     yield from row(
         "steady",
         "Rollouts checked on time every 30 s, no slices",
@@ -59,6 +81,23 @@ def rows(results: Results) -> Iterator[Row]:
         )
         target = ("2.5 times the release's", _is_faster) if kind.slices else ()
         yield from row(key, f"Checks a second with one worker, then two, {kind.title}", _say_growth, *target)
+        if kind == SLICED:
+            yield from row(
+                key,
+                f"Rollouts at the limit, {kind.title}",
+                lambda found: f"{best_rate(found) * CHECK_SECONDS:,.0f}",
+            )
+    for load in (AT_THE_LIMIT, TWICE):
+        yield from row(
+            "overload", f"Checks {load}, {SLICED.title}", lambda found, load=load: _say_load(found[load])
+        )
+    yield from row(
+        "overload",
+        "Checks done at twice the limit, over those at the limit",
+        lambda found: f"{_share_kept(found):.2f}",
+        "at least 0.9",
+        lambda _, new: _share_kept(new) >= 0.9,
+    )
     yield from row(
         "reaction",
         'From a breach in Prometheus to "off", early in a step',
@@ -85,15 +124,13 @@ def rows(results: Results) -> Iterator[Row]:
         "Lateness of checks while rollouts are started at once",
         lambda found: "{rollouts:,} started: worst {worst:.2f} s, {}".format(_say_seconds(found), **found),
         f"1,000 started: worst under {LATE_SECONDS} s",
-        lambda _, new: (
-            new["rollouts"] >= 1000 and max(new["worst"], new["longest first wait"]) < LATE_SECONDS
-        ),
+        _is_on_time_while_starting,
     )
     yield from row(
         "starting",
         "Until all of those are started, and have taken a step",
         _say_start,
-        "a third of the release's",
+        "started in a third of the release's time",
         lambda old, new: new["seconds to start"] <= old["seconds to start"] / 3,
     )
     yield from row(
@@ -108,8 +145,31 @@ def rows(results: Results) -> Iterator[Row]:
 
 
 def _is_faster(old: dict[str, dict[str, float]], new: dict[str, dict[str, float]]) -> bool:
-    before, now = (max(each["checks a second"] for each in found.values()) for found in (old, new))
-    return now >= 2.5 * before
+    return best_rate(new) >= 2.5 * best_rate(old)
+
+
+def _is_on_time_while_starting(_: object, new: dict[str, float]) -> bool | None:
+    """Judge the lateness. With fewer than 1,000 started, being on time shows nothing."""
+    if max(new["worst"], new["longest first wait"]) >= LATE_SECONDS:
+        return False
+    return True if new["rollouts"] >= 1000 else None
+
+
+def _share_kept(found: dict[str, dict[str, float]]) -> float:
+    return found[TWICE]["checks a second"] / (found[AT_THE_LIMIT]["checks a second"] or math.inf)
+
+
+def _say_load(found: dict[str, float]) -> str:
+    return (
+        "{rollouts:,} rollouts: {checks a second:.0f} a second, late by a median of {median:.1f} s and at "
+        "worst {worst:.1f} s; {unchecked:,} not checked in {seconds:.0f} s; CPU for a check: {}"
+    ).format(_say_cpu(found), **found)
+
+
+def _say_large_check(found: dict[str, float]) -> str:
+    ours, worker = (found[name] / found["later, checks"] for name in ("later", "later, worker"))
+    template = found["template"] / found["template, checks"]
+    return f"worker {worker:.2f} s, Prometheus {ours:.2f} s (the template's: {template:.2f} s)"
 
 
 def _say_try(found: dict[str, Any]) -> str:
@@ -139,6 +199,6 @@ def _say_seconds(found: dict[str, float]) -> str:
 
 
 def _say_start(found: dict[str, float]) -> str:
-    times = "{seconds to start:.0f} s and {seconds to step:.0f} s".format(**found)
+    times = "{rollouts:,}: {seconds to start:.1f} s and {seconds to step:.0f} s".format(**found)
     wait = found["longest first wait"]
     return f"{times}; a first check waited up to {wait:.1f} s for its turn" if wait else times

@@ -3,7 +3,10 @@
 import compileall
 import contextlib
 import io
+import json
+import os
 import re
+import subprocess
 import sys
 import tarfile
 import tempfile
@@ -29,6 +32,20 @@ class Version(NamedTuple):
     name: str
     #: It holds the package rollout_worker.
     folder: Path
+
+    def python(self, *arguments: object, given: Any, env: dict[str, str]) -> str:
+        """Run Python with this version's code, give it JSON to read, and return its output."""
+        done = subprocess.run(
+            [sys.executable, "-P", *map(str, arguments)],
+            input=json.dumps(given),
+            env=os.environ | env | {"PYTHONPATH": str(self.folder)},
+            capture_output=True,
+            text=True,
+            timeout=1800,
+        )
+        if done.returncode:
+            raise RuntimeError(f"{self.name}: {arguments} failed: {done.stderr[-2000:]}")
+        return done.stdout
 
 
 class _RoomyPostgres(Postgres):
@@ -57,7 +74,19 @@ def tell(text: str) -> None:
 
 
 @contextlib.contextmanager
-def running(services: list[int]) -> Iterator[Servers]:
+def both_versions() -> Iterator[tuple[Version, Version]]:
+    """Take the previous release out of the git history, and give it with today's code."""
+    with tempfile.TemporaryDirectory() as released:
+        with tarfile.open(fileobj=io.BytesIO(git("archive", RELEASED_COMMIT, "rollout_worker"))) as files:
+            files.extractall(released)
+        versions = Version(RELEASED, Path(released)), Version(NEW, REPOSITORY)
+        for version in versions:
+            compileall.compile_dir(version.folder / "rollout_worker", quiet=1)
+        yield versions
+
+
+@contextlib.contextmanager
+def running(versions: tuple[Version, Version], services: list[int]) -> Iterator[Servers]:
     """Start the servers, with this many services of each kind."""
     with contextlib.ExitStack() as stack:
         enter, port = stack.enter_context, free_port()
@@ -75,10 +104,4 @@ def running(services: list[int]) -> Iterator[Servers]:
         prometheus = enter(Prometheus(config))
         exporter = [sys.executable, "-m", "benchmarks.fleet.exporter"]
         enter(Running(port, prometheus.url, *services, command=exporter, cwd=REPOSITORY))
-        released = Path(enter(tempfile.TemporaryDirectory()))
-        with tarfile.open(fileobj=io.BytesIO(git("archive", RELEASED_COMMIT, "rollout_worker"))) as files:
-            files.extractall(released)
-        versions = Version(RELEASED, released), Version(NEW, REPOSITORY)
-        for version in versions:
-            compileall.compile_dir(version.folder / "rollout_worker", quiet=1)
         yield Servers(enter(_RoomyPostgres(durable=True)), prometheus, f"http://127.0.0.1:{port}", versions)

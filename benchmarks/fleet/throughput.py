@@ -12,7 +12,7 @@ from tests.support.servers import wait_for
 _ROUNDS = (([1], None), ([0], None), ([0], "one worker"), ([0, 1], "two workers"))
 #: A frozen worker's last request to the broker can still take a task for a second.
 _SETTLE_SECONDS = 1.2
-_GUARDS = 2
+GUARDS = 2
 
 
 def measure(deployments: Sequence[Deployment]) -> dict[Deployment, dict[str, dict[str, float]]]:
@@ -44,10 +44,15 @@ def one_round(deployment: Deployment) -> dict[str, float]:
     wait_for(lambda: not deployment.count(unchecked), 900, f"a round of checks ({deployment})")
     took = time.time() - began
     spent = {name: seconds - cpu[name] for name, seconds in deployment.cpu_seconds().items()}
-    checks = max(1, (deployment.count("true", "measurements") - rows) / _GUARDS)
+    checks = max(1, (deployment.count("true", "measurements") - rows) / GUARDS)
     return {
         "checks": checks,
         "checks a second": checks / took,
         "queries": (servers.queries_served() - queries) / checks,
         **{f"{name} ms": 1000 * seconds / checks for name, seconds in spent.items()},
     }
+
+
+def best_rate(found: dict[str, dict[str, float]]) -> float:
+    """Return the most checks a second that any round did."""
+    return max(each["checks a second"] for each in found.values())

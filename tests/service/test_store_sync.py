@@ -111,7 +111,7 @@ def test_a_rollback_that_is_out_of_date_switches_nothing_off(world):
 
 def test_a_first_failure_switches_nothing_off_however_old_the_rollback(world):
     with world.runtime.database.change() as change:
-        wanted = transitions.roll_back(
+        wanted = transitions.begin_rollback(
             world.stepping.schedule, world.stepping.progress, change.now, "oncall", ""
         )
         rolling_back = record(change, world.stepping, wanted)
