@@ -253,9 +253,6 @@ def begin_rollback(
     return Decision(retreating, f"the store to confirm {target}%", events=(event,))
 
 
-roll_back = begin_rollback  # CHANGEOVER
-
-
 def begin_rollback_again(
     schedule: Schedule, progress: Progress, found: Decimal, now: float, actor: str, reason: str
 ) -> Decision:
