@@ -13,6 +13,7 @@ from rollout_worker.sdk.snapshot import Entry, Snapshot
 from rollout_worker.spelling import nearest
 
 _ONE = select(flags.c.document, flags.c.ramped).where(flags.c.key == bindparam("key"))
+_REPLACE = update(flags).where(flags.c.key == bindparam("of_key"))
 _SINCE = select(flags).where(flags.c.revision > bindparam("since"))
 
 
@@ -47,8 +48,8 @@ def put(change: Change, stored: Stored) -> None:
         "ramped": stored.ramped,
         "revision": _next_revision(change),
     }
-    if not connection.execute(update(flags).where(flags.c.key == key).values(values)).rowcount:
-        connection.execute(insert(flags).values(key=key, **values))
+    if not connection.execute(_REPLACE, {**values, "of_key": key}).rowcount:
+        connection.execute(insert(flags), {**values, "key": key})
 
 
 def renew_all(change: Change) -> int:

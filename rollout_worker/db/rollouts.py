@@ -21,6 +21,14 @@ _VERDICTS = TypeAdapter(list[Verdict])
 _OF_FLAG = select(rollouts).where(rollouts.c.flag == bindparam("flag"), rollouts.c.latest)
 _IN_STORE = _OF_FLAG.where(rollouts.c.store == bindparam("store"))
 _SAVE = update(rollouts).where(rollouts.c.id == bindparam("row"), rollouts.c.version == bindparam("seen"))
+_ADD = insert(rollouts).returning(rollouts.c.id)
+_SUPERSEDE = (
+    update(rollouts)
+    .where(
+        rollouts.c.flag == bindparam("of_flag"), rollouts.c.store == bindparam("in_store"), rollouts.c.latest
+    )
+    .values(latest=False, due_at=None, scheduled_at=None, version=rollouts.c.version + 1)
+)
 _IN_IDS = rollouts.c.id.in_(bindparam("ids", expanding=True))
 
 
@@ -94,21 +102,15 @@ class Outline(NamedTuple):
 
 def add(connection: Connection, rollout: Rollout) -> Rollout:
     """Insert a rollout as its flag's latest in its store. The earlier one is never checked again."""
-    earlier = update(rollouts).where(
-        rollouts.c.flag == rollout.flag, rollouts.c.store == rollout.store, rollouts.c.latest
-    )
-    ended = {"latest": False, "due_at": None, "scheduled_at": None}
-    connection.execute(earlier.values(**ended, version=rollouts.c.version + 1))
+    connection.execute(_SUPERSEDE, {"of_flag": rollout.flag, "in_store": rollout.store})
     fixed = {
         "flag": rollout.flag,
         "store": rollout.store,
         "schedule": rollout.schedule.saved(),
         "started_at": rollout.started_at,
     }
-    adding = (
-        insert(rollouts).values(**fixed, **_changing_columns(rollout), latest=True).returning(rollouts.c.id)
-    )
-    return replace(rollout, id=connection.execute(adding).scalar_one())
+    added = connection.execute(_ADD, {**fixed, **_changing_columns(rollout), "latest": True})
+    return replace(rollout, id=added.scalar_one())
 
 
 def save(connection: Connection, rollout: Rollout, *, with_schedule: bool = False) -> Rollout | None:
