@@ -60,11 +60,13 @@ def _fill(fleet: Deployment, entries: int) -> None:
         connection.execute(text("SET LOCAL statement_timeout = 0"))
         have, last = connection.execute(select(head.c.audit_entries, head.c.audit_hash)).one()
         with connection.connection.cursor().copy(
-            f"COPY audit ({', '.join(audit.Entry._fields)}) FROM STDIN"
+            f"COPY audit ({', '.join(audit.Entry._fields[:-1])}) FROM STDIN"
         ) as copy:
             for number in range(have + 1, entries + 1):
                 entry = model._replace(id=number, flag=fleet.kind.service(number % 1000), rollout=0)
-                copy.write_row(entry._replace(hash=(last := entry.hash_after(last))))
+                copy.write_row(
+                    entry._replace(hash=(last := entry.hash_after(last)))[:-1]
+                )  # its store is no column
         connection.execute(update(head).values(audit_entries=max(have, entries), audit_hash=last))
         connection.execute(text("ANALYZE audit"))
     database.close()

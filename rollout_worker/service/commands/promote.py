@@ -62,8 +62,8 @@ def promote(
             raise Conflict(f"{refused}: it is paused. To go on:\n    {resume}")
         if not progress.settled:
             raise Conflict(f"{refused}: its store has yet to confirm {progress.percent}%")
-        if trouble := store_sync.outside_edit(rollout, seen) or "; ".join(seen.problems):
-            raise Conflict(f"{refused}: {trouble}")
+        if problem := store_sync.outside_edit(rollout, seen) or "; ".join(seen.problems):
+            raise Conflict(f"{refused}: {problem}")
         step = (
             transitions.next_step(schedule, progress)
             if to is None
