@@ -1,5 +1,6 @@
 """Turns a guard's evidence and its next reading into new evidence and a verdict, whatever its type."""
 
+from dataclasses import replace
 from typing import Any
 
 from rollout_worker.guards.kinds import Guard
@@ -21,7 +22,7 @@ def judge(
     """
     updated, verdict = guard.judge(_in_present_shape(guard, evidence), reading, exposure)
     updated["version"] = VERSION
-    return updated, verdict
+    return updated, verdict if verdict.unit == guard.value_unit else replace(verdict, unit=guard.value_unit)
 
 
 def with_baseline(evidence: dict[str, Any], baseline: dict[str, Any] | None) -> dict[str, Any]:

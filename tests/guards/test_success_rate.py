@@ -102,7 +102,7 @@ def test_one_attempt_may_have_several_successes(rate, each):
 def test_a_steps_first_minutes_are_left_out_and_it_says_so():
     verdicts = Shop(success_guard(min="5%"), 0.1, lag=9).run(30)
     assert outcomes(verdicts[:10]) == {"undecided"}
-    assert verdicts[0].reason.endswith("first 10m are left out, since successes trail (max_delay)")
+    assert verdicts[0].reason == "a step's first 10m are left out, since successes trail (max_delay)"
     assert verdicts[-1].verdict == "healthy"
 
 
@@ -110,6 +110,41 @@ def test_without_cohorts_the_successes_of_earlier_attempts_do_not_pass_a_step():
     watch = Watch(success_guard(min="5%"), cohorts=False)
     assert outcomes(watch.check(Counts(1000, 100)) for _ in range(10)) == {"undecided"}
     assert watch.check(Counts(1000, 100)).verdict == "healthy"
+
+
+def batches(watch, minutes, canary=400, control=None):
+    """1,000 attempts a minute in each cohort. A job counts their successes, so many a minute, every fifth."""
+
+    def counts(minute, successes):
+        return None if successes is None else Counts(1000, 5 * successes * (minute % 5 == 4))
+
+    return [watch.check(counts(minute, canary), counts(minute, control)) for minute in range(minutes)]
+
+
+@pytest.mark.parametrize(("percent", "control"), [(50, 400), (100, None)])
+def test_the_pause_between_two_batches_of_successes_is_no_fall(percent, control):
+    watch = Watch(success_guard(min="25%"), percent=percent)
+    watch.learn([Counts(1000, 2000 * (minute % 5 == 4)) for minute in range(60)])
+    verdicts = batches(watch, 60, control=control)
+    assert outcomes(verdicts) == {"undecided", "healthy"}
+    assert (verdicts[-1].verdict, verdicts[-1].value) == ("healthy", 0.4)
+    assert blamed(batches(watch, 15, canary=100, control=control))
+
+
+def test_successes_that_stop_with_no_control_are_a_breach_after_max_delay():
+    watch = Watch(success_guard(min="25%"), percent=100)
+    watch.repeat(20, Counts(1000, 400))
+    assert [watch.check(Counts(1000)).verdict for _ in range(10)] == ["undecided"] * 9 + ["breached"]
+
+
+@pytest.mark.parametrize("max_delay", ["0s", "10m"])
+def test_what_successes_gained_in_a_gap_is_left_out_with_its_attempts(max_delay):
+    watch = Watch(success_guard(min="25%", max_delay=max_delay), percent=100)
+    watch.repeat(11, Counts(100, 24))
+    watch.repeat(5, Counts(100), problem=("no_data", "orders is stale"))
+    assert watch.check(Counts(100, 6 * 24)).verdict == "no_data"
+    verdict = watch.check(Counts(100, 24))
+    assert (verdict.verdict, verdict.value) == ("undecided", 0.24)
 
 
 def test_a_backlog_from_a_steps_start_is_blind_time():
@@ -133,7 +168,7 @@ def test_a_flag_that_sells_nothing_is_a_breach_and_the_lost_successes_are_counte
     verdicts = Shop(success_guard(max_decrease="10%"), 0.1).run(30, canary=0)
     assert "healthy" not in outcomes(verdicts)
     assert verdicts[-1].reason.endswith("with it off; the limit is 10% less than with it off")
-    assert verdicts[-1].counts["hurt"] == pytest.approx(20 * 30, rel=0.2)
+    assert verdicts[-1].counts["hurt"] == pytest.approx(30 * 30, rel=0.2)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -178,7 +213,7 @@ def test_a_counter_that_has_ended_is_neither_health_nor_a_fall(form, well, ended
     watch = Watch(success_guard(min="90%", **form), percent=100)
     assert watch.repeat(20, well).verdict == "healthy"
     assert outcomes(watch.check(ended, problem=("no_data", "it has ended")) for _ in range(90)) == {"no_data"}
-    assert watch.check(well).verdict == "healthy"
+    assert watch.repeat(2, well).verdict == "healthy"
 
 
 def test_with_no_control_and_no_min_it_says_what_it_does_not_check():
@@ -186,7 +221,7 @@ def test_with_no_control_and_no_min_it_says_what_it_does_not_check():
     verdict = shop.run(20)[-1]
     assert verdict.reason.endswith("with no control, max_decrease is not checked")
     assert not verdict.bound.limit_ruled_out
-    assert shop.run(3, canary=0)[-1].verdict == "no_data"
+    assert shop.run(10, canary=0)[-1].verdict == "no_data"
 
 
 def test_a_queue_that_counts_successes_and_failures_is_judged_at_once():

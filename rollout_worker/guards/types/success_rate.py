@@ -1,7 +1,8 @@
 """The success_rate guard: a bad request is an attempt that no success makes up for.
 
 The statistics want each interval's successes to be among its attempts. Real ones may come minutes later,
-and several for one attempt. `_Matcher` bridges that, and the rest is as for error_rate.
+in batches, and several for one attempt. `_to_count` chooses what to count and when, and `_Matcher` evens out
+the rest. From there on it is as for error_rate.
 """
 
 import math
@@ -35,7 +36,9 @@ _ENOUGH_SUCCESSES = 20.0
 _MOST_WAITING = 50.0
 #: The usual rate is that of about this long.
 _USUAL_SECONDS = 6 * 3600.0
-#: A reading from a step's start is left out whole. If it runs this far past `max_delay`, its time is blind.
+#: With less than this part of the usual successes in every cohort, the rest may be in a batch to come.
+_BATCH_PART = 2 / 3
+#: A reading from a step's start is left out whole. If it is this much longer than `max_delay`, it is blind.
 _LONGEST_LEFT_OUT_SECONDS = 300.0
 
 
@@ -121,17 +124,19 @@ class SuccessRateGuard(ReadsCounters):
             learn_history(evidence, past, _limit(self, evidence.baseline), exposure)
         if evidence.step.since != exposure.since:
             evidence.balances, evidence.canary, evidence.control = {}, Seen(), Seen()
-        is_early = exposure.begun and self.delay > 0 and reading.start < exposure.since + self.delay
-        counted = (
-            _left_out(self, evidence, reading, exposure) if is_early else _usable(self, evidence, reading)
-        )
-        if _learn(self, evidence.baseline, counted.control or counted.canary, counted.end - counted.start):
+        counted, postponed = _to_count(self, evidence, reading, exposure)
+        _learn(self, evidence.baseline, counted.control or counted.canary, counted.end - counted.start)
+        if _rescale(evidence.baseline):
             evidence = SuccessEvidence(baseline=evidence.baseline)
         _add_check(self, evidence, counted, exposure)
         limit = _limit(self, evidence.baseline)
         conclusion = conclude(evidence, limit, self.max_decrease is not None, counted, exposure)
         if conclusion.outcome in ("healthy", "undecided") and not conclusion.slices:
-            conclusion = _with_doubts(self, evidence, conclusion, exposure, is_early=is_early)
+            conclusion = (
+                Conclusion("undecided", postponed)
+                if postponed
+                else _with_doubts(self, evidence, conclusion, exposure)
+            )
         return storage.dump(evidence), _verdict(self, evidence, conclusion, reading, exposure)
 
     def measure(self, reading: Reading, verdict: Verdict) -> tuple[Measure | None, Measure | None]:
@@ -209,6 +214,15 @@ class Balance:
 
 
 @dataclass(slots=True)
+class Held:
+    """The readings since `start`, which wait for their successes."""
+
+    start: float
+    canary: Counts = field(default_factory=Counts)
+    control: Counts = field(default_factory=Counts)
+
+
+@dataclass(slots=True)
 class SuccessEvidence(Evidence):
     baseline: SuccessBaseline = field(default_factory=SuccessBaseline)
     #: By "cohort" or "cohort slice". These three start afresh at each step.
@@ -217,6 +231,9 @@ class SuccessEvidence(Evidence):
     control: Seen = field(default_factory=Seen)
     #: The successes that were due, at the usual rate, since the last one in any cohort.
     overdue: float = 0.0
+    held: Held | None = None
+    #: Whether attempts were left out for a problem, and their successes may be still to come.
+    has_gap: bool = False
 
 
 @dataclass(slots=True)
@@ -277,12 +294,16 @@ def _expected_rate(guard: SuccessRateGuard, baseline: SuccessBaseline) -> float:
     return min(1.0, max((baseline.recent.rate or 0.0) / baseline.scale, 1 - _limit(guard, baseline) / 2))
 
 
-def _learn(guard: SuccessRateGuard, baseline: SuccessBaseline, counts: Counts, seconds: float) -> bool:
-    """Learn from counts without the flag. Return True if the scale has changed, and the baseline is new."""
-    recent = baseline.recent
-    recent.add(counts.requests, guard.count_successes(counts), math.exp(-seconds / _USUAL_SECONDS))
+def _learn(guard: SuccessRateGuard, baseline: SuccessBaseline, counts: Counts, seconds: float) -> None:
+    """Learn from counts without the flag."""
+    baseline.recent.add(counts.requests, guard.count_successes(counts), math.exp(-seconds / _USUAL_SECONDS))
     parts = (counts, *counts.slices.values())
     baseline.trails |= any(guard.count_successes(each) > each.requests + 1 for each in parts)
+
+
+def _rescale(baseline: SuccessBaseline) -> bool:
+    """Raise the scale if successes outnumber attempts. Return True if so: earlier counts no longer fit."""
+    recent = baseline.recent
     at_most = baseline.scale * (1.05 * recent.attempts + 6 * math.sqrt(recent.attempts))
     if recent.attempts < _ENOUGH_SUCCESSES or recent.successes <= at_most:
         return False
@@ -301,55 +322,116 @@ def _match_history(
     baseline.has_succeeded |= bool(past)
     for counts, seconds in past:
         _learn(guard, baseline, replace(counts, slices={}), seconds)
-    matched = []
-    for counts, seconds in past:
-        cohort = _Matcher(guard, baseline, balances, seconds).match(
-            "", replace(counts, slices={}), _expected_rate(guard, baseline)
-        )
-        for label, part in counts.slices.items():  # they are totals of the whole history
+    _rescale(baseline)
+    matched, held, held_seconds = [], Counts(), 0.0
+    for at, (counts, seconds) in enumerate(past, 1):
+        held, held_seconds = _sum(held, counts), held_seconds + seconds
+        if at < len(past) and _awaits_batch(guard, baseline, [held], held_seconds):
+            continue
+        matcher = _Matcher(guard, baseline, balances, held_seconds)
+        cohort = matcher.match("", replace(held, slices={}), _expected_rate(guard, baseline))
+        for label, part in held.slices.items():  # they are totals of the whole history
             if part.requests:
-                cohort.slice_requests[label] = part.requests
-                cohort.slice_bad[label] = max(
-                    0.0, part.requests - guard.count_successes(part) / baseline.scale
+                good = guard.count_successes(part) / baseline.scale
+                cohort.slice_requests[label], cohort.slice_bad[label] = (
+                    part.requests,
+                    max(0.0, part.requests - good),
                 )
-        matched.append((cohort, seconds))
+        matched.append((cohort, held_seconds))
+        held, held_seconds = Counts(), 0.0
     return matched
+
+
+def _sum(one: Counts, other: Counts) -> Counts:
+    slices = {
+        name: _sum(one.slices.get(name, Counts()), other.slices.get(name, Counts()))
+        for name in {**one.slices, **other.slices}
+    }
+    return Counts(one.requests + other.requests, one.errors + other.errors, slices=slices)
+
+
+def _awaits_batch(
+    guard: SuccessRateGuard, baseline: SuccessBaseline, cohorts: Sequence[Counts], seconds: float
+) -> bool:
+    """Return whether every cohort is well short of successes, and they could yet come within `max_delay`."""
+    least = _BATCH_PART * (baseline.recent.rate or 0.0)
+    busy = [each for each in cohorts if each.requests]
+    is_short = all(guard.count_successes(each) <= least * each.requests for each in busy)
+    return bool(busy) and is_short and seconds < guard.delay
 
 
 def _without_counts(reading: Reading) -> Reading:
     return replace(reading, start=reading.end, canary=Counts(), control=reading.control and Counts())
 
 
-def _left_out(
+def _to_count(
     guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading, exposure: Exposure
-) -> Reading:
+) -> tuple[Reading, str | None]:
+    """Return what the statistics may count now, and why the step must wait if that is nothing.
+
+    Attempts without their successes would look like a fall, and successes without their attempts would
+    hide one.
+    """
+    baseline, cohorts = evidence.baseline, (reading.canary, reading.control or Counts())
+    has_successes, has_attempts = (
+        any(map(guard.count_successes, cohorts)),
+        any(each.requests for each in cohorts),
+    )
+    baseline.has_succeeded |= has_successes
+    if reading.problem and not reading.catching_up and not (guard.failures and has_successes):
+        if has_attempts or reading.end > reading.start:
+            evidence.held, evidence.has_gap = None, True
+        return _without_counts(reading), None
+    if has_attempts and not baseline.has_succeeded:
+        problem = f"{guard.successes} has counted no success yet: is it misspelt, or not exported?"
+        evidence.has_gap = True
+        return replace(_without_counts(reading), problem=reading.problem or ("no_data", problem)), None
+    if reading.end > reading.start:
+        evidence.problem = None
+
+    reading, due = _with_held(guard, evidence, reading)
+    start, delay = evidence.held.start if evidence.held else reading.start, say_duration(guard.delay)
+    if exposure.begun and guard.delay and start < exposure.since + guard.delay:
+        return _left_out(
+            guard, evidence, reading
+        ), f"a step's first {delay} are left out, since successes trail (max_delay)"
+    if evidence.held:
+        waiting = f"about {due:,.0f} successes are late, and have up to {delay} to come (max_delay)"
+        return reading, waiting if due >= _ENOUGH_SUCCESSES / 2 else None
+    if evidence.has_gap and reading.end > reading.start:
+        evidence.has_gap = False
+        problem = "the first successes after a gap are left out, as its attempts were"
+        return replace(_without_counts(reading), problem=("no_data", problem)), None
+    cohorts = (reading.canary, reading.control or Counts())
+    evidence.overdue = (
+        0.0 if any(map(guard.count_successes, cohorts)) else evidence.overdue + due / baseline.scale
+    )
+    return reading, None
+
+
+def _with_held(guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading) -> tuple[Reading, float]:
+    """Add the readings that were held back, or hold this one too. Also return the successes they lack."""
+    held, evidence.held = evidence.held or Held(reading.start), None
+    cohorts = _sum(held.canary, reading.canary), _sum(held.control, reading.control or Counts())
+    usual = evidence.baseline.recent.rate or 0.0
+    due = sum(usual * each.requests - guard.count_successes(each) for each in cohorts)
+    if _awaits_batch(guard, evidence.baseline, cohorts, reading.end - held.start):
+        evidence.held = Held(held.start, *cohorts)
+        return _without_counts(reading), due
+    return replace(reading, start=held.start, canary=cohorts[0], control=reading.control and cohorts[1]), due
+
+
+def _left_out(guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading) -> Reading:
     """Leave out a reading from a step's start, whose successes are those of the attempts before the step."""
     problem = reading.problem
-    if reading.end > exposure.since + guard.delay + _LONGEST_LEFT_OUT_SECONDS:
+    if reading.end - reading.start > guard.delay + _LONGEST_LEFT_OUT_SECONDS:
         problem = problem or (
             "no_data",
             "the step's first minutes could not be told from the time after them",
         )
-    if reading.end > reading.start:
-        evidence.problem = None
+    evidence.has_gap &= reading.end <= reading.start
     evidence.harm.add_unjudged(reading.canary.requests)
     return replace(_without_counts(reading), problem=problem)
-
-
-def _usable(guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading) -> Reading:
-    """Return the reading, with no counts if its successes may be unknown. They would look like a fall."""
-    baseline, cohorts = evidence.baseline, (reading.canary, reading.control or Counts())
-    has_successes = any(map(guard.count_successes, cohorts))
-    baseline.has_succeeded |= has_successes
-    if reading.problem and not reading.catching_up and not (guard.failures and has_successes):
-        return _without_counts(reading)
-    attempts = sum(each.requests for each in cohorts)
-    if attempts and not baseline.has_succeeded:
-        problem = f"{guard.successes} has counted no success yet: is it misspelt, or not exported?"
-        return replace(_without_counts(reading), problem=reading.problem or ("no_data", problem))
-    due = attempts * (baseline.recent.rate or 0.0) / baseline.scale
-    evidence.overdue = 0.0 if has_successes else evidence.overdue + due
-    return reading
 
 
 def _add_check(
@@ -375,19 +457,9 @@ def _add_check(
 
 
 def _with_doubts(
-    guard: SuccessRateGuard,
-    evidence: SuccessEvidence,
-    found: Conclusion,
-    exposure: Exposure,
-    *,
-    is_early: bool,
+    guard: SuccessRateGuard, evidence: SuccessEvidence, found: Conclusion, exposure: Exposure
 ) -> Conclusion:
     """Add what holds a step, though the statistics see no sign of a breach."""
-    if is_early:
-        return Conclusion(
-            "undecided",
-            f"a step's first {say_duration(guard.delay)} are left out, since successes trail (max_delay)",
-        )
     if evidence.overdue >= _ENOUGH_SUCCESSES * evidence.dispersion:
         due = evidence.overdue * evidence.baseline.scale
         return Conclusion(
@@ -455,6 +527,8 @@ def _verdict(
     verdict = describe(guard, evidence, conclusion, figures, reading, exposure)
 
     counts, reason = {**verdict.counts, "successes": ours.successes}, verdict.reason
+    if conclusion.outcome == "undecided" and not ours.attempts:  # none has been judged, though some were made
+        reason = conclusion.remark
     if evidence.compared:
         counts["control_successes"] = theirs.successes
     if "hurt" in counts:
