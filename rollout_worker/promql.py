@@ -33,6 +33,7 @@ def _without_backticks(string: re.Match[str]) -> str:
     return _quoted(string[0][1:-1]) if string[0].startswith("`") else string[0]
 
 
+@lru_cache(maxsize=1024)
 def _parse(text: str) -> promql_parser.Expr:
     code = _STRINGS.sub("", text)
     if re.search("[\u2018\u2019\u201c\u201d\u201e]", code):

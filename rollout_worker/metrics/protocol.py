@@ -11,7 +11,7 @@ from typing import Any, Literal, Protocol, runtime_checkable
 from rollout_worker.engine.readings import Scope
 from rollout_worker.errors import Failure
 from rollout_worker.guards.cohorts import Cohorts
-from rollout_worker.guards.kinds import Guard
+from rollout_worker.guards.kinds import Guard, ReadsCounters
 from rollout_worker.guards.reading import Reading
 from rollout_worker.promql import matches, split_matchers, split_selector
 from rollout_worker.schedule.model import Schedule
@@ -42,6 +42,13 @@ class ReadRequest:
     @property
     def cohorts(self) -> Cohorts | None:
         return self.schedule.cohorts_of(self.guard)
+
+    @property
+    def counters(self) -> tuple[str, str]:
+        """The selectors to count as `Counts.requests` and `Counts.errors`, which may be of successes."""
+        if not isinstance(self.guard, ReadsCounters):
+            raise MetricsUnavailable(f"this source cannot read a {self.guard.type} guard")
+        return self.guard.counters.requests, self.guard.counters.events
 
     def cohort_of(self, labels: Mapping[str, str]) -> str | None:
         """Return `canary`, `control` or None for a request. Without cohorts, all are the canary's."""

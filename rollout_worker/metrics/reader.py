@@ -8,6 +8,7 @@ from rollout_worker.engine.readings import scope, unread_from
 from rollout_worker.guards.kinds import Guard, ReadsCounters
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.metrics.protocol import (
+    Finding,
     HasHistory,
     HasProbe,
     HasReplay,
@@ -44,7 +45,7 @@ class Reader:
         request = ReadRequest(
             schedule=schedule, guard=guard, scope="service", start=start, now=now, exposed=exposed
         )
-        probe = source.probe(request) if isinstance(source, HasProbe) else Probe(source.read(request))
+        probe = source.probe(request) if isinstance(source, HasProbe) else _probe_by_reading(source, request)
         return replace(probe, reading=_with_all_requests(guard, probe.reading)), request
 
     def history(self, request: ReadRequest, reading: Reading) -> tuple[Reading, ...]:
@@ -100,6 +101,15 @@ class Reader:
         if reading.problem or reading.end <= reading.start:
             return reading
         return replace(reading, history=self.history(request, reading))
+
+
+def _probe_by_reading(source: Source, request: ReadRequest) -> Probe:
+    reading, cohorts = source.read(request), request.cohorts
+    if cohorts and cohorts.slices and reading.canary.requests and not reading.canary.slices:
+        return Probe(
+            reading, about_slices=[Finding("warning", request.guard.name, "its source gives no slices")]
+        )
+    return Probe(reading)
 
 
 def _with_all_requests(guard: Guard, reading: Reading) -> Reading:

@@ -7,11 +7,13 @@ import traceback
 import pytest
 
 from rollout_worker.errors import BadInput
+from rollout_worker.metrics import Counts, MetricsUnavailable, Reading
+from rollout_worker.metrics.reader import Reader
 from rollout_worker.metrics.registry import open_source
 from tests.manual.blocks import Entry
 from tests.support.clouds import keep_off_the_network
 from tests.support.prometheus import Prometheus, series
-from tests.support.service import errors_guard, query_guard, steps
+from tests.support.service import errors_guard, query_guard, schedule, steps
 
 SECRET = "hunter2"
 SOUND = {"type": "prometheus", "url": "http://127.0.0.1:1"}
@@ -68,3 +70,32 @@ def test_one_guard_reads_another_source_and_its_outage_hides_no_breach(new_world
     world.service.failing["on"] = 0.5
     world.wait(60)
     assert (world.where(), world.guard("custom")["verdict"]) == (("rolled_back", 0), "error")
+
+
+class TwoCounters:
+    """A plug-in that gives the number in each counter's name, and no slices."""
+
+    def read(self, request):
+        counts = Counts(*(int(selector[1:]) for selector in request.counters))
+        return Reading(start=request.start, end=request.now, canary=counts)
+
+
+def probed(guard, **cohorts):
+    plan = schedule(guards=[guard], cohorts={"canary": 'c="on"', "control": 'c="off"', **cohorts})
+    return Reader(lambda _: TwoCounters()).probe(plan, plan.guards[0], False, 1000.0)[0]
+
+
+@pytest.mark.parametrize("other", [{"requests": "n100"}, {"failures": "n10"}])
+def test_a_plugin_that_counts_two_counters_serves_both_forms_of_success_rate(other):
+    guard = {"name": "orders", "type": "success_rate", "successes": "n90", "min": "50%", **other}
+    assert schedule(guards=[guard]).guards[0].value_of(probed(guard).reading.canary) == 0.9
+    with pytest.raises(MetricsUnavailable, match="cannot read a query guard"):
+        probed(query_guard("up", min=1))
+
+
+def test_check_warns_of_a_plugin_that_gives_no_slices():
+    guard = errors_guard(requests="n100", errors="n1")
+    assert not probed(guard).about_slices
+    assert [each.message for each in probed(guard, slices="slice").about_slices] == [
+        "its source gives no slices"
+    ]
