@@ -44,7 +44,7 @@ def after_clock_jump(progress: Progress, jump: float, now: float) -> Progress:
 
 def _restarted(progress: Progress, held: float, jump: float, now: float) -> Progress:
     """Read the metrics afresh from now, and count `held` seconds of the hold as served."""
-    kept = {name: storage.for_last_resort(each, jump) for name, each in progress.evidence.items()}
+    kept = {name: storage.carried_over(each, jump) for name, each in progress.evidence.items()}
     return replace(
         progress,
         since=now,

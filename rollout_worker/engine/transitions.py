@@ -220,7 +220,6 @@ def reschedule(
         state=State.PAUSED if paused else _unpaused_state(progress),
         hold_from=None if progress.hold_from is None else now,
         holdback_served=False,
-        seen_healthy=progress.seen_healthy.intersection(same_guards),
         baselines={name: each for name, each in progress.baselines.items() if name in same_guards},
         reader_state={name: each for name, each in progress.reader_state.items() if name in same_guards},
         paused_at=now if paused else None,
@@ -366,8 +365,8 @@ def _unpaused_state(progress: Progress) -> State:
 
 
 def _without_evidence(progress: Progress, now: float) -> Progress:
-    """Return the progress with the guards starting afresh from `now`, except for the last resort."""
-    kept = {name: storage.for_last_resort(each) for name, each in progress.evidence.items() if progress.begun}
+    """Return the progress with the guards starting afresh from `now`, but for what `carried_over` keeps."""
+    kept = {name: storage.carried_over(each) for name, each in progress.evidence.items() if progress.begun}
     return replace(
         progress,
         since=now,

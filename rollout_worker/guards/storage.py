@@ -26,15 +26,20 @@ def dump(evidence: Evidence) -> dict[str, Any]:
     return stored
 
 
-def for_last_resort(stored: dict[str, Any], jump: float = 0.0) -> dict[str, Any]:
-    """Return only what must outlive a fresh start: the time towards `rollback_after`, and the harm so far.
+def carried_over(stored: dict[str, Any], jump: float = 0.0) -> dict[str, Any]:
+    """Return only what must outlive a fresh start: the last resort's time, the harm, and missing requests.
 
     `jump` is the seconds by which the clock was set.
     """
-    kept: dict[str, Any] = {key: stored[key] for key in ("far_over", "harm") if key in stored}
+    kept: dict[str, Any] = {
+        key: stored[key] for key in ("far_over", "harm", "has_had_canary") if key in stored
+    }
     if spell := kept.get("far_over", {}).get("spell"):
         moved = {key: spell[key] + jump for key in ("began", "last_bad", "last_far_over")}
         kept["far_over"] = {**kept["far_over"], "spell": {**spell, **moved, "carried_over": True}}
+    step = stored.get("step", {})
+    if step.get("canary_share", {}).get("short_seconds") or step.get("throughput", {}).get("fallen_seconds"):
+        kept["step"] = {key: step[key] for key in ("canary_share", "throughput") if key in step}
     return {"version": stored.get("version"), **kept} if kept else {}
 
 

@@ -28,13 +28,13 @@ class Ramp(Run):
         self.minute(BUSY)
         self.began = self.now
 
-    def minute(self, canary, depth=0.0, problem=None):
+    def minute(self, canary, depth=0.0, problem=None, control=None):
         start, self.now = self.now, self.now + 60
         times = 100 / self.percent - 1
         rest = sliced(
             [Counts(each.requests * times, each.requests * times / 500) for each in canary.slices.values()]
         )
-        control = rest if self.compares else None
+        control = (control or rest) if self.compares else None
         errors = Reading(start=start, end=self.now, canary=canary, control=control, problem=problem)
         self.check({"errors": errors, "depth": Reading(start=start, end=self.now, values=(depth,))}, self.now)
 
@@ -146,11 +146,11 @@ def test_a_new_limit_that_allows_the_failures_is_not_held_to_the_old_one():
     ("canary", "problem", "is_offered"),
     [
         (sliced([Counts(0.02)] * 16), None, True),
-        (sliced([Counts()] * 16), None, True),
+        (sliced([Counts()] * 16), None, False),
         (sliced([Counts(0.02, 0.001)] * 16), None, False),
         (sliced([Counts()] * 16), ("error", "refused"), False),
     ],
-    ids=["few requests", "none", "few, and failing", "the source is down"],
+    ids=["few requests", "none in either cohort", "few, and failing", "the source is down"],
 )
 def test_a_rollout_that_stalls_for_want_of_traffic_alone_offers_promote(canary, problem, is_offered):
     ramp = Ramp()
@@ -159,3 +159,39 @@ def test_a_rollout_that_stalls_for_want_of_traffic_alone_offers_promote(canary, 
     [alert] = [each.event.reason for each in ramp.events if each.event.action == "stalled"]
     offer = f"go on without the evidence: rollout promote {ramp.schedule.flag}"
     assert (alert.count(offer), offer in ramp.waiting_for) == (is_offered, is_offered)
+
+
+TENANTS = sliced([Counts(size) for size in (900, 10, 300, 40, 5, 700, 60, 20, 150)])
+
+
+@pytest.mark.parametrize(
+    ("percent", "control", "served_before", "is_offered"),
+    [
+        (1, TENANTS, False, True),
+        (1, Counts(6000), False, True),
+        (1, TENANTS, True, False),
+        (1, BUSY, False, False),
+        (25, Counts(6000), False, False),
+    ],
+)
+def test_an_empty_canary_is_offered_promote_only_if_it_may_have_no_user(
+    percent, control, served_before, is_offered
+):
+    ramp = Ramp(percent)
+    if served_before:
+        ramp.minute(BUSY)
+        ramp.progress = replace_schedule([])(ramp.progress, ramp.now)
+    for _ in range(40):
+        ramp.minute(sliced([Counts()]), control=control)
+    assert ("rollout promote" in ramp.waiting_for) == is_offered
+
+
+@pytest.mark.parametrize("same_guards", [["errors"], []])
+def test_replace_does_not_end_a_hold_for_missing_requests(same_guards):
+    ramp = Ramp(50)
+    for canary in [Counts(3000)] * 30 + [Counts(900)] * 30:
+        ramp.minute(canary, control=Counts(3000))
+    ramp.progress = replace_schedule(same_guards)(ramp.progress, ramp.now)
+    for _ in range(30):
+        ramp.minute(Counts(900), control=Counts(3000))
+        assert "of its share of requests" in ramp.waiting_for

@@ -170,10 +170,10 @@ def test_a_new_schedule_keeps_a_pause_and_only_what_unchanged_guards_learned(bef
         "holdback_served": False,
         "approved": None,
         "reader_state": {},
-        "seen_healthy": {"p95"},
         "baselines": {"p95": {}},
         **NO_EVIDENCE | more,
     }
+    assert "errors" in swapped.seen_healthy  # or a fault since then would pass for older than the rollout
 
 
 def test_stored_progress_with_exposed_users_is_marked_as_begun():

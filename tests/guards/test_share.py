@@ -110,6 +110,13 @@ def test_a_fall_that_is_slight_or_usual_or_long_after_the_step_is_no_loss():
     assert outcomes(after_a_step(0.5, cohorts=False, past=in_waves)[1]) == {"healthy"}
 
 
+def test_a_large_fall_shows_after_a_step_of_three_minutes():
+    watch = Watch(error_guard(), cohorts=False)
+    watch.repeat(3, Counts(65_000))
+    watch.step_to(100)
+    assert watch.repeat(10, Counts(30_000)).verdict == "no_data"
+
+
 def test_a_step_of_a_few_seconds_is_nothing_to_fall_from():
     watch = Watch(error_guard(), cohorts=False)
     watch.check(Counts(1000), seconds=5)

@@ -143,7 +143,8 @@ def _short_of_a_breach(
         remark = f"{_name(failing)} above the limit, and worse than before the flag"
         return Conclusion("undecided", remark, slices=failing)
     if gap := traffic.why_missing(step.silence, step.total):
-        return Conclusion("no_data", gap, lacks_traffic=not step.total.requests)
+        is_empty = traffic.may_be_empty(step.silence, step.control, exposure.percent)
+        return Conclusion("no_data", gap, lacks_traffic=is_empty and not evidence.has_had_canary)
     if share.short_seconds > _CATCH_UP_SECONDS:
         return Conclusion(
             "no_data",
@@ -155,15 +156,18 @@ def _short_of_a_breach(
         return Conclusion(
             "no_data",
             f"the service's traffic fell at this step, to {whole.per_second / whole.pace_before:.0%} of what "
-            "it was: the rest may hang or crash before they are counted",
+            "it was, or less: the rest may hang or crash before they are counted",
         )
     if needs_control and evidence.compared and traffic.is_control_missing(step.total, exposure.percent):
         return Conclusion(
             "no_data", f"no traffic in control to compare {step.total.requests:,.0f} requests with"
         )
     if step.total.requests < exposure.min_requests:
+        is_short = share.short_seconds or step.throughput.fallen_seconds
         remark = f"needs {exposure.min_requests:,} requests"
-        return Conclusion("undecided", remark, lacks_traffic=not _doubt_about_rate(evidence, limit))
+        return Conclusion(
+            "undecided", remark, lacks_traffic=not (is_short or _doubt_about_rate(evidence, limit))
+        )
     if doubt := _doubt_about_traffic(evidence.step) or _doubt_about_rate(evidence, limit):
         return Conclusion("undecided", doubt)
     if step.total.bad <= limit * step.total.requests:

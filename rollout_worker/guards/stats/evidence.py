@@ -77,6 +77,8 @@ class Evidence:
     #: For a guard on successes: its `max_decrease`, and the share of bad requests that this allows of late.
     max_decrease: float | None = None
     relative_limit: float = 1.0
+    #: Whether the canary has had a request at any step.
+    has_had_canary: bool = False
     #: Whether there is a control at present.
     compared: bool = False
     #: Whether the canary's breach of the limit may be control's too.
@@ -144,9 +146,7 @@ def add_check(
 ) -> None:
     """Add one interval to the evidence. `limit` is the share of requests that may be bad."""
     if evidence.step.since != exposure.since:
-        before, whole = evidence.step.recent, evidence.step.throughput.for_next_step()
-        rate = level_of(before.bad, before.requests)
-        evidence.step = StepEvidence(exposure.since, rate_before=rate, throughput=whole)
+        evidence.step = _new_step(evidence.step, exposure)
     seconds = reading.end - reading.start
     if reading.problem:
         evidence.problem = reading.problem[0], reading.problem[1][:_LONGEST_PROBLEM_CHARACTERS]
@@ -184,6 +184,7 @@ def add_check(
         )
         _test_slices(evidence, canary, control, in_force, reading.end)
         evidence.harm.add(check, in_force, evidence.baseline)
+        evidence.has_had_canary |= canary.requests > 0
     if reading.end > exposure.since:
         _count_step(evidence, check, limit, reading, exposure)
     # A reading that began before the step holds requests of the one before.
@@ -192,6 +193,16 @@ def add_check(
             _count_cohorts(evidence.step, check, control, comparison, limit, seconds)
         if not reading.problem and not reading.blind_seconds:
             _count_traffic(evidence, canary, control, reading, exposure)
+
+
+def _new_step(last: StepEvidence, exposure: Exposure) -> StepEvidence:
+    """A step that only starts again, as after `--replace`, still expects the requests that it did."""
+    step = StepEvidence(exposure.since, rate_before=level_of(last.recent.bad, last.recent.requests))
+    if last.throughput.percent == exposure.percent:
+        step.throughput, step.canary_share = last.throughput, last.canary_share
+    else:
+        step.throughput = last.throughput.for_next_step()
+    return step
 
 
 def _count_cohorts(

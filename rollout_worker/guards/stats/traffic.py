@@ -17,7 +17,7 @@ from rollout_worker.guards.stats.constants import (
     TRICKLE,
     VANISHED_REQUESTS,
 )
-from rollout_worker.guards.stats.tally import Cohort, Tally
+from rollout_worker.guards.stats.tally import Cohort, Tally, Window
 from rollout_worker.units import say_duration
 
 #: The key of a cohort's total. Requests with no slice label are only counted there.
@@ -35,6 +35,8 @@ _MOST_SKEW = 1.4
 _FEWEST_SLICES = 9
 #: Traffic within this part of what is expected has not fallen.
 _FALL_MARGIN = 0.9
+#: Without slices to show how many users there are, a larger canary is taken to have some.
+_LARGEST_EMPTY_PERCENT = 5
 
 #: The canary's requests and control's, by slice.
 _Requests = dict[str, tuple[float, float]]
@@ -91,6 +93,19 @@ def why_missing(silence: Silence | None, step: Tally) -> str | None:
     return None
 
 
+def may_be_empty(silence: Silence | None, control: Window, percent: float) -> bool:
+    """Return whether a canary that has never had a request may well have had no user yet."""
+    if not silence or not control.requests:
+        return False
+    if silence.overdue_by_control < VANISHED_REQUESTS:
+        return True
+    if not control.is_sliced():
+        return percent <= _LARGEST_EMPTY_PERCENT
+    # The fewer the users, the more unequal the slices. At most about three may be due in the canary.
+    sizes = list(control.slice_requests.values())
+    return len(sizes) * percent / 100 <= 3 * _spread(sizes)
+
+
 def is_quiet(silence: Silence | None) -> bool:
     """Return whether the canary has been silent too long to step up on, though its users may be away."""
     return silence is not None and silence.overdue_by_control >= QUIET_REQUESTS
@@ -132,10 +147,11 @@ class Throughput(Pace):
     fallen_seconds: float = 0.0
 
     def for_next_step(self) -> "Throughput":
-        # In a shorter step, one scrape more or less would be a large error.
-        is_long = self.seconds >= ONSET_SECONDS / 2
-        is_known = is_long and self.per_second * min(self.seconds, ONSET_SECONDS) >= FALL_REQUESTS
-        return Throughput(pace_before=self.per_second if is_known else 0.0, percent_before=self.percent)
+        pace = self.per_second
+        if self.seconds < ONSET_SECONDS / 2:  # in so short a step, one scrape too many is a large error
+            pace *= max(0.0, 1 - _SHORTEST_SECONDS / (self.seconds or 1))
+        is_known = pace * min(self.seconds, ONSET_SECONDS) >= FALL_REQUESTS
+        return Throughput(pace_before=pace if is_known else 0.0, percent_before=self.percent)
 
 
 @dataclass(slots=True)
