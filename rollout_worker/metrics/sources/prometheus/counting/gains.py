@@ -64,6 +64,13 @@ def make_cumulative(
                 value if index in decided else max(level, value)
             )  # a dip gains nothing until it is made up
         counter.values = cumulative
+    for target in targets:  # what a new process has counted is of its last scrape, however long it was down
+        for before, after in judge.found.restarts.get(target.name, ()):
+            for counter, index in (
+                _steps_at(target.counters, after) if after - before > 2 * scrape_seconds else ()
+            ):
+                counter.times = [*counter.times[:index], after - scrape_seconds, *counter.times[index:]]
+                counter.values = [*counter.values[:index], *counter.values[index - 1 :]]
     return judge.found
 
 

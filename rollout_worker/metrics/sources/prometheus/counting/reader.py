@@ -34,7 +34,7 @@ from rollout_worker.metrics.sources.prometheus.counting.settling import (
     cuts_for,
     learn_skew,
     leave_out_families,
-    leave_out_lone_buckets,
+    leave_out_partial_histograms,
     mark_ended,
     uncovered_seconds,
 )
@@ -247,12 +247,14 @@ class CountReader:
         if self._is_live:
             learn_skew(self._state, targets, until)
         has_lost_count = False
-        for born in () if self._state.native else leave_out_lone_buckets(targets, bounds, self._sorter):
-            if until - born < self._state.overlap:  # its count may still be on its way
-                unsettled.append(born)
-            else:
-                has_lost_count |= not position.waiting
-        return unsettled, 0.0 if position.waiting else until - silent_since, has_lost_count
+        if bounds and isinstance(self._guard, ReadsHistogram) and not self._state.native:
+            births, has_lost_count = leave_out_partial_histograms(
+                targets, bounds, self._sorter, self._guard.max, until - self._state.overlap
+            )
+            unsettled += births
+        if position.waiting:
+            return unsettled, 0.0, False
+        return unsettled, until - silent_since, has_lost_count
 
     def _drop_late_errors(self, cuts: Cuts) -> float:
         """Leave out errors that are of time whose requests have been reported. Return the time that is blind.

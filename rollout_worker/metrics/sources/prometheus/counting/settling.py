@@ -1,7 +1,7 @@
 """Decides which series are still waited for, how far each target is counted, and what time is covered."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -116,23 +116,29 @@ def learn_skew(state: ReaderState, targets: Sequence[Target], at: float) -> None
         state.skew = (min(skew, max(state.overlap, state.scrape_seconds or 0)), at) if skew else (0.0, 0.0)
 
 
-def leave_out_lone_buckets(
-    targets: Sequence[Target], bounds: Sequence[float], sorter: Sorter
-) -> Iterator[float]:
-    """Leave out what a histogram's buckets gain without its count. Yield when each such one was born."""
-    for target in targets if bounds else ():
-        for buckets in uneven_histograms(target, bounds, sorter.family):
-            counts, counters = (
-                buckets.get(math.inf, []),
-                [each for group in buckets.values() for each in group],
-            )
-            stop = max((each.times[-1] for each in counts), default=-math.inf)
-            if all(each.ended for each in counts) and any(
-                each.times[-1] > stop and not each.ended for each in counters
-            ):
-                for counter in counters:
-                    counter.stop_at(stop)
-                yield min(each.born or -math.inf for each in counters)
+def leave_out_partial_histograms(
+    targets: Sequence[Target], bounds: Sequence[float], sorter: Sorter, limit: float, new_since: float
+) -> tuple[list[float], bool]:
+    """Leave out new histograms whose upper buckets may be on their way, and buckets that lost their count.
+
+    Return when the new ones were born, and whether there are any of the others.
+    """
+    births, has_lost_count = [], False
+    needed = {math.inf, *(each for each in bounds if each >= limit)}
+    for buckets in (each for target in targets for each in uneven_histograms(target, bounds, sorter.family)):
+        counters = [each for group in buckets.values() for each in group]
+        born = min(each.born or -math.inf for each in counters)
+        stop = max((each.times[-1] for each in buckets.get(math.inf, ())), default=-math.inf)
+        if born > new_since and not needed <= buckets.keys():
+            births.append(born)
+            stop = -math.inf
+        elif all(each.ended for each in buckets.get(math.inf, ())):
+            has_lost_count |= any(each.times[-1] > stop and not each.ended for each in counters)
+        else:
+            continue
+        for counter in counters:
+            counter.stop_at(stop)
+    return births, has_lost_count
 
 
 def cuts_for(targets: Sequence[Target], latest: float, skew: float, unsettled: Sequence[float]) -> Cuts:
