@@ -17,12 +17,13 @@ from rollout_worker.metrics.protocol import Source
 from rollout_worker.promql import Matcher, split_matchers, split_selector
 from rollout_worker.schedule.model import Schedule
 
-#: Requests are counted from this long before a breach to this long after its rollback.
+#: Requests are counted from this long before a breach to at most this long after its rollback.
 _MARGIN_SECONDS = 60.0
 #: With no control, the breach is compared with this much time before it.
 _USUAL_SECONDS = 3600.0
-#: A breakdown that finds less than this share of the guard's own count has missed too much to speak.
-_LEAST_FOUND = 2 / 3
+#: A breakdown speaks only if it finds this much of the guard's own count. With less it has missed series.
+#: With more it has counted old requests, as of a pod that came back after a gap in its scrapes.
+_LEAST_FOUND, _MOST_FOUND = 2 / 3, 2.5
 #: A value explains a breach if it has this share of the extra bad requests, at most this share of all
 #: requests, and this many times the others' rate of extra bad ones.
 _LEAST_SHARE, _MOST_TRAFFIC, _LEAST_RATIO = 2 / 3, 0.75, 5
@@ -131,7 +132,9 @@ def _request_for(
     if breach.counts["hurt"] >= (guard.bad_share - breach.usual_share) * breach.counts.get("requests", 0):
         start = min(start, breach.start)
     start -= _MARGIN_SECONDS
-    end = min(now, (progress.retreated_at or now) + _MARGIN_SECONDS)
+    # The span ends where that count does, which goes on for a while after the rollback.
+    counted = progress.recovery.read_through.get(guard.name, 0.0) if progress.recovery else 0.0
+    end = min(now, (progress.retreated_at or now) + _MARGIN_SECONDS, max(breach.end, counted))
     affected, usual = Span(start, end), Span(start - _USUAL_SECONDS, start)
     if (cohorts := schedule.cohorts_of(guard)) and breach.control is not None and not breach.shared:
         affected, usual = (
@@ -152,7 +155,7 @@ def explain(breakdown: Breakdown, ignored: frozenset[str], hurt: float) -> Expla
     """Choose the value that best explains the extra bad requests. The guard itself counted `hurt` of them."""
     affected, usual = breakdown
     extra = affected.total.bad - usual.total.rate * affected.total.requests
-    if extra < max(1.0, _LEAST_FOUND * hurt) or not affected.total.requests:
+    if not max(1.0, _LEAST_FOUND * hurt) <= extra <= _MOST_FOUND * hurt or not affected.total.requests:
         return None
     # Each value is held against its own usual rate, so that a route which always fails is not blamed.
     extras, of_label = {}, defaultdict[str, float](float)

@@ -147,6 +147,16 @@ def test_missing_successes_are_located_too(world, other):
     assert re.match(r"(9\d|100)% of them were on route=/pay,", where(world))
 
 
+def test_old_failures_of_a_pod_that_comes_back_after_a_gap_are_not_blamed(world):
+    shop = Shop(on(0.9, route="/pay"), pods=1)
+    serve, comes_back = shop.serve, world.now + 105
+    old = series("requests_total", job="shop", pod="b", route="/legacy", code="500")
+    shop.serve = lambda *given: serve(*given) | ({old: 5000} if world.now >= comes_back else {})
+    world.prometheus.write_at(world.now - 600, {old: 5000})
+    roll_back(world, shop, cohorts=None)
+    assert "/legacy" not in where(world)
+
+
 def test_with_too_many_routes_the_answer_is_bounded_and_still_names_a_pod(world, queries, monkeypatch):
     monkeypatch.setattr(breakdown, "MOST_SERIES", 5)
     roll_back(world, Shop(on(0.3, pod="p1"), routes={f"/{number}": 0.05 for number in range(20)}))
@@ -201,7 +211,9 @@ def test_a_fault_that_hits_all_requests_alike_is_hardly_ever_given_a_place():
                 {f"/{at}": (n, sum(luck.random() < rate for _ in range(n))) for at, n in routes.items()}
             )
 
-        named += bool(explain(Breakdown(sample(usual + 0.05), sample(usual)), frozenset(), hurt=1))
+        named += bool(
+            explain(Breakdown(sample(usual + 0.05), sample(usual)), frozenset(), hurt=requests / 20)
+        )
     assert named <= 2
 
 

@@ -20,7 +20,7 @@ from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE, Schedule
 from rollout_worker.service.init.cohort_advice import CohortAdvice, cohort_advice, with_cause
 from rollout_worker.service.init.draft import Draft, Entry, write_seconds, write_share
 from rollout_worker.service.init.limits import Limit, error_limit, latency_limit
-from rollout_worker.service.init.steps import Ramp, choose_steps, expected_ramp, tenant_warnings, traffic_of
+from rollout_worker.service.init.steps import Ramp, choose_steps, expected_ramp, traffic_of, traffic_warnings
 from rollout_worker.service.init.trial import Trial, affordable_seconds, try_limits
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.units import say_duration, say_time
@@ -156,11 +156,7 @@ def propose(
         *service.doubts,
         *_history_warnings(history, backtested),
         *filter(None, (guard.limit.warning for guard in guards)),
-        *(
-            tenant_warnings(service.labels, schedule)
-            if users is None and not service.requests_by_slice
-            else ()
-        ),
+        *traffic_warnings(service, traffic, schedule),
         *gaps,
     ]
     advice = None

@@ -5,10 +5,10 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from statistics import median
+from statistics import median, median_low
 
 from rollout_worker.evaluator.bucketing import NO_SLICE, SLICES
-from rollout_worker.metrics.discovery import FoundGuard, History
+from rollout_worker.metrics.discovery import FoundGuard, FoundService, History
 from rollout_worker.schedule.model import Schedule, Step
 from rollout_worker.schedule.presets import PRESETS
 from rollout_worker.service.init.draft import Entry
@@ -27,6 +27,7 @@ _USERS_TO_FILL_EVERY_SLICE = 60
 _DEVIATIONS = 1.4826
 #: A silence is a gap of this length, in which this many requests were due.
 _SILENCE_SECONDS, _SILENCE_REQUESTS = 1800, 20
+_DAY_SECONDS = 86400
 _SLICE_NAMES = [str(number) for number in range(SLICES)]
 _TENANT_LABEL = re.compile("(tenant|customer|org|organi[sz]ation|account|workspace|company)(_?(id|name))?")
 
@@ -35,7 +36,7 @@ _TENANT_LABEL = re.compile("(tenant|customer|org|organi[sz]ation|account|workspa
 class Traffic:
     """What a step has to be filled from."""
 
-    #: For each guard with a history: its mean requests a second, and whether it reads only the canary's.
+    #: For each guard with a history: its usual requests a second, and whether it reads only the canary's.
     rates: Sequence[tuple[float, bool]]
     #: How many users or tenants the flag divides, if that is known.
     users: float | None = None
@@ -69,7 +70,7 @@ def traffic_of(
     without_id = requests_by_slice.get(NO_SLICE, 0.0) / (sum(requests_by_slice.values()) + 1)
     rates = [
         (
-            guard.history.requests / guard.history.seconds * (1 - without_id if guard.cohorts else 1),
+            _usual_rate(guard.history) * (1 - without_id if guard.cohorts else 1),
             bool(guard.cohorts),
         )
         for guard in guards
@@ -119,7 +120,7 @@ def choose_steps(preset: str, traffic: Traffic) -> tuple[Entry, str]:
 
 
 def expected_ramp(schedule: Schedule, traffic: Traffic, why_skipped: str) -> Ramp:
-    """Say how long the ramp takes if it stays healthy, and the traffic stays at its mean."""
+    """Say how long the ramp takes if it stays healthy, and the traffic stays as usual."""
     first = schedule.steps[0]
     sentences = [f"It starts at {first.percent}%.", why_skipped]
     if lack := _why_unfilled(first, traffic):
@@ -132,7 +133,7 @@ def expected_ramp(schedule: Schedule, traffic: Traffic, why_skipped: str) -> Ram
         last = len(schedule.steps) - 1  # with a holdback, a short watch at 100% follows it
         to_last, whole = sum(takes[:last]), sum(takes)
         sentences.append(
-            f"At the service's mean traffic it should reach {schedule.ramp[last].percent}% "
+            f"At the service's usual traffic it should reach {schedule.ramp[last].percent}% "
             f"in about {_say_roughly(to_last)}, and complete in about {_say_roughly(whole)}."
         )
     else:
@@ -145,7 +146,26 @@ def expected_ramp(schedule: Schedule, traffic: Traffic, why_skipped: str) -> Ram
     return Ramp(json_number(first.percent), to_last, whole, " ".join(filter(None, sentences)))
 
 
-def tenant_warnings(labels: Mapping[str, Collection[str]], schedule: Schedule) -> Iterator[str]:
+def traffic_warnings(service: FoundService, traffic: Traffic, schedule: Schedule) -> Iterator[str]:
+    """Warn of what could strand a ramp, and that only the user can settle."""
+    if traffic.silent >= 0.75:
+        yield (
+            f"the service is silent {traffic.silent:.0%} of the time, which does not count towards a hold, "
+            "so the estimate is long and rough. Write holds as short as its bursts, or use --preset fast"
+        )
+    if traffic.users is not None:
+        return
+    slices = service.requests_by_slice.keys() - {NO_SLICE, ""}
+    if not slices:
+        yield from _tenant_warnings(service.labels, schedule)
+    elif len(slices) < SLICES and not _are_the_sdks(slices):
+        yield (
+            f"only {len(slices)} slice(s) have requests. If that is because the flag divides few users or "
+            "tenants, the first step may reach nobody: run init again with --users N"
+        )
+
+
+def _tenant_warnings(labels: Mapping[str, Collection[str]], schedule: Schedule) -> Iterator[str]:
     """Warn of a label with few tenants. Only the user knows if the flag divides those, or their users."""
     first = schedule.steps[0].percent
     for label, values in sorted(labels.items()):
@@ -156,13 +176,25 @@ def tenant_warnings(labels: Mapping[str, Collection[str]], schedule: Schedule) -
             )
 
 
+def _usual_rate(history: History) -> float:
+    """Return the mean requests a second, or the median day's if that is less, as after a load test."""
+    days = [0.0] * int(history.seconds // _DAY_SECONDS)
+    for at, counts in history.windows:
+        if (ago := int((history.windows[-1][0] - at) // _DAY_SECONDS)) < len(days):
+            days[ago] += counts.requests
+    busy = [requests / _DAY_SECONDS for requests in days if requests]
+    return min(history.requests / history.seconds, median_low(busy) if len(busy) > 1 else math.inf)
+
+
 def _silent_share(history: History) -> float:
-    """Return the share of a history that lies in gaps which its mean traffic should have filled."""
+    """Return the share of a history that lies in gaps which its usual traffic should have filled."""
     times = [at for at, counts in history.windows if counts.requests]
     if not history.seconds or not times:
         return 0.0
-    long = max(_SILENCE_SECONDS, _SILENCE_REQUESTS * history.seconds / history.requests)
-    return sum(later - at for at, later in pairwise(times) if later - at > long) / history.seconds
+    long = max(_SILENCE_SECONDS, _SILENCE_REQUESTS / _usual_rate(history))
+    width = min((later - at for (at, _), (later, _) in pairwise(history.windows)), default=0.0)
+    gaps = (later - at - width for at, later in pairwise(times))
+    return sum(gap for gap in gaps if gap > long) / history.seconds
 
 
 def _are_the_sdks(slices: set[str]) -> bool:

@@ -10,13 +10,19 @@ import pytest
 from rollout_worker.guards.reading import Counts
 from rollout_worker.metrics.discovery import FoundGuard, History
 from rollout_worker.schedule.presets import PRESETS
-from rollout_worker.service.init.steps import estimate_users, expected_ramp, traffic_of
+from rollout_worker.service.init.steps import (
+    choose_steps,
+    estimate_users,
+    expected_ramp,
+    traffic_of,
+    traffic_warnings,
+)
 from tests.service.init.hard_cases import plain, sdk, written
 from tests.service.init.made_up import FAILING, GO, HEALTHY, PROBES, Export, Load, MadeUp, status
 from tests.support.prometheus import Prometheus
 from tests.support.service import schedule, steps
 
-FLAG = "checkout-v2"
+FLAG, DAY = "checkout-v2", 86400
 #: The tenants in each slice, of thirty in all.
 TENANTS = (2, 3, 0, 1, 4, 2, 1, 2, 0, 3, 1, 2, 5, 1, 2, 1)
 
@@ -53,6 +59,8 @@ def server():
     for number, tenants in enumerate(TENANTS):
         made_up.add(sdk(FLAG, "off", slice=str(number))[:1], {"job": "tenants"}, Load(rate=tenants))
         made_up.add(sdk(FLAG, "off", tenant=f"t{number}")[:1], {"job": "labelled"})
+    for number in "0123":
+        made_up.add(sdk(FLAG, "off", slice=number)[:1], {"job": "low-slices"})
     for job, exports in QUEUES.items():
         made_up.add(exports, {"job": job})
     made_up.add(CELERY, {"job": "incident"}, lambda ago: FAILING if 1200 < ago < 1800 else HEALTHY)
@@ -101,18 +109,34 @@ def test_a_tenant_label_is_only_warned_of_since_the_flag_may_go_by_user(init):
     assert written().steps[0].percent == 1
 
 
-def test_nights_with_no_traffic_make_the_estimate_longer():
-    windows = [(at, Counts(0 if at % 86400 < 6 * 3600 else 3000)) for at in range(0, 7 * 86400, 300)]
+def test_a_few_slices_that_may_be_the_services_own_are_warned_of(init):
+    assert "only 4 slice(s) have requests" in init("low-slices").err
+
+
+def traffic_in_a_week(requests_at):
+    history = History([(at, Counts(requests_at(at))) for at in range(0, 7 * DAY, 300)], 7 * DAY)
     found = FoundGuard(
-        name="errors",
-        type="error_rate",
-        selectors={},
-        comments={},
-        cohorts=None,
-        history=History(windows, 7 * 86400),
+        name="e", type="error_rate", selectors={}, comments={}, cohorts={"a": ""}, history=history
     )
-    ramp = expected_ramp(schedule(steps=steps("3d", 50, 100)), traffic_of([found], {}, None), "")
-    assert ramp.seconds == pytest.approx(8 * 86400, rel=0.05)
+    return traffic_of([found], {}, None)
+
+
+def test_nights_with_no_traffic_make_the_estimate_longer():
+    traffic = traffic_in_a_week(lambda at: 0 if at % DAY < 6 * 3600 else 3000)
+    ramp = expected_ramp(schedule(steps=steps("3d", 50, 100)), traffic, "")
+    assert ramp.seconds == pytest.approx(8 * DAY, rel=0.05)
+
+
+def test_a_nightly_job_is_told_to_use_shorter_holds():
+    traffic = traffic_in_a_week(lambda at: 1500 if at % DAY < 1800 else 0)
+    assert "--preset fast" in next(traffic_warnings(None, traffic, schedule()))
+
+
+def test_a_past_load_test_does_not_count_as_traffic_and_a_weekend_does_not_hide_it():
+    assert choose_steps("standard", traffic_in_a_week(lambda at: 6000 if at < DAY else 1))[0].key == "steps"
+    assert (
+        choose_steps("standard", traffic_in_a_week(lambda at: 6000 if at < 5 * DAY else 1))[0].key == "preset"
+    )
 
 
 def by_slice(luck, users):
