@@ -138,7 +138,9 @@ class BaseGuard(Section):
         """Return the guard as `rollout check` tries it, on a single reading."""
         return self
 
-    def advise(self, reading: Reading, verdict: Verdict, *, is_over: bool) -> Iterator[Advice]:
+    def advise(
+        self, reading: Reading, verdict: Verdict, *, is_over: bool, has_cohorts: bool
+    ) -> Iterator[Advice]:
         """Say what the service's last few minutes show to be wrong with the guard's own keys."""
         return iter(())
 

@@ -147,6 +147,12 @@ def test_what_successes_gained_in_a_gap_is_left_out_with_its_attempts(max_delay)
     assert (verdict.verdict, verdict.value) == ("undecided", 0.24)
 
 
+@pytest.mark.parametrize(("successes", "verdict"), [(300, "healthy"), (270, "healthy"), (225, "undecided")])
+def test_without_cohorts_a_step_is_held_if_its_users_may_have_stopped_succeeding(successes, verdict):
+    watch = Watch(success_guard(min="3%"), percent=25, cohorts=False).learn([Counts(6000, 300)] * 60)
+    assert watch.repeat(30, Counts(6000, successes)).verdict == verdict
+
+
 def test_a_backlog_from_a_steps_start_is_blind_time():
     watch = Watch(success_guard(min="5%"))
     assert watch.check(Counts(9000, 900), Counts(9000, 900), seconds=3600).verdict == "no_data"
@@ -167,7 +173,7 @@ def test_a_slump_in_both_cohorts_is_not_the_flags(limits, left):
 def test_a_flag_that_sells_nothing_is_a_breach_and_the_lost_successes_are_counted():
     verdicts = Shop(success_guard(max_decrease="10%"), 0.1).run(30, canary=0)
     assert "healthy" not in outcomes(verdicts)
-    assert verdicts[-1].reason.endswith("with it off; the limit is 10% less than with it off")
+    assert verdicts[-1].reason.endswith("with it off; the limit is 10% worse than with it off")
     assert verdicts[-1].counts["hurt"] == pytest.approx(30 * 30, rel=0.2)
 
 

@@ -144,7 +144,9 @@ class LatencyGuard(ReadsHistogram):
         past = [(count_slow(self, counts), seconds) for counts, seconds in usable_history(history)]
         return say_past_breaches(past, self.bad_share)
 
-    def advise(self, reading: Reading, verdict: Verdict, *, is_over: bool) -> Iterator[Advice]:
+    def advise(
+        self, reading: Reading, verdict: Verdict, *, is_over: bool, has_cohorts: bool
+    ) -> Iterator[Advice]:
         bounds = [bound for bound, _ in reading.canary.buckets]
         if not bounds:
             return

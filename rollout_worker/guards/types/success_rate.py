@@ -34,6 +34,8 @@ _MAX_DELAY_SECONDS = 600.0
 _ENOUGH_SUCCESSES = 20.0
 #: At most this many successes wait for later attempts, in each cohort and each slice. More are dropped.
 _MOST_WAITING = 50.0
+#: Without cohorts, a smaller fall in the whole service may be its own ups and downs.
+_VISIBLE_FALL = 0.15
 #: The usual rate is that of about this long.
 _USUAL_SECONDS = 6 * 3600.0
 #: With less than this part of the usual successes in every cohort, the rest may be in a batch to come.
@@ -155,9 +157,14 @@ class SuccessRateGuard(ReadsCounters):
         past = _match_history(self, baseline, history)
         return say_past_breaches(past, _limit(self, baseline)) if self.min else None
 
-    def advise(self, reading: Reading, verdict: Verdict, *, is_over: bool) -> Iterator[Advice]:
+    def advise(
+        self, reading: Reading, verdict: Verdict, *, is_over: bool, has_cohorts: bool
+    ) -> Iterator[Advice]:
         if self.min is None:
             yield Advice("warning", "it has no min, so with no control, as at 100%, only a full stop shows")
+        if not has_cohorts and (verdict.value or 0.0) < 1 / 2:
+            blind = f"without cohorts it cannot see a fall at a step of {_VISIBLE_FALL:.0%} or less"
+            yield Advice("warning", f"{blind}, even if no user with the flag succeeds")
 
     def requests_to_tell(self, breach: Verdict | None = None) -> float:
         usual = (breach and breach.control) or self.min
@@ -476,13 +483,28 @@ def _with_doubts(
         return replace(found, outcome="undecided", remark=remark)
     if balance.successes < 0 and judged.bad - balance.successes > limit * judged.requests:
         return replace(
-            found, outcome="undecided", remark="below the limit, unless successes are on their way"
+            found,
+            outcome="undecided",
+            remark="some of its latest successes are missing, and may be on their way",
         )
     if _is_below_control(guard, evidence):
         return replace(found, outcome="undecided", remark="the canary may be worse than control")
+    if _has_service_fallen(guard, evidence, exposure):
+        remark = "the service is well under its usual rate, so the exposed users may be below the limit"
+        return replace(found, outcome="undecided", remark=remark)
     if guard.min is None and exposure.begun and not evidence.compared:
         return replace(found, remark="with no control, max_decrease is not checked")
     return found
+
+
+def _has_service_fallen(guard: SuccessRateGuard, evidence: SuccessEvidence, exposure: Exposure) -> bool:
+    """Return whether, without cohorts, the step's rate is lower than exposed users at `min` would make it."""
+    step, usual_bad = evidence.step.total, evidence.baseline.rate
+    if exposure.cohorts or not exposure.begun or usual_bad is None:
+        return False
+    usual, exposed, least = 1 - usual_bad, exposure.percent / 100, 1 - _limit(guard, evidence.baseline)
+    due = step.requests * min((1 - exposed) * usual + exposed * least, (1 - _VISIBLE_FALL) * usual)
+    return due - (step.requests - step.bad) > math.sqrt(due)
 
 
 def _is_below_control(guard: SuccessRateGuard, evidence: SuccessEvidence) -> bool:
@@ -495,6 +517,8 @@ def _is_below_control(guard: SuccessRateGuard, evidence: SuccessEvidence) -> boo
         return False
     allowed_rate = (1 - guard.max_decrease) * (1 - theirs.bad / theirs.requests)
     missing = allowed_rate * ours.requests - (ours.requests - ours.bad)
+    if (evidence.canary.rate or 0.0) >= (1 - guard.max_decrease) * (evidence.control.rate or 0.0):
+        return False  # its successes are there, and have only been carried over
     if missing <= math.sqrt(allowed_rate * (1 - allowed_rate) * ours.requests):
         return False
     agreement = likelihood.agreement(ours, 1 - allowed_rate, len(ours.slice_requests))
@@ -520,9 +544,11 @@ def _verdict(
         rate, control_rate = as_successes(breach.window.rate), as_successes(breach.window.control_rate)
         said = f"successes fell to {_say(rate)}"
     control_rate = control_rate if evidence.compared else None
-    allowance = f"{_say(guard.max_decrease)} less"
+    allowance = f"{_say(guard.max_decrease)} worse"
     said_limit = _say(guard.min) if guard.min else f"{allowance} than control"
     figures = Figures("successes", rate, control_rate, said, _say(control_rate), said_limit, allowance)
+    if conclusion.against == "control" and guard.limits.exclude(rate or 0.0):
+        conclusion = replace(conclusion, against="limit")  # it is past both, and the account names min
     conclusion = replace(conclusion, remark=_reversed(conclusion.remark), rule=_reversed(conclusion.rule))
     verdict = describe(guard, evidence, conclusion, figures, reading, exposure)
 

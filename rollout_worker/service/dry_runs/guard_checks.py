@@ -39,7 +39,8 @@ class GuardCheck:
         if problem and problem[0] == "error":
             return [*found, self._finding("error", problem[1])]
         verdict = self._verdict()
-        for level, message in guard.advise(self._reading, verdict, is_over=self._is_over(verdict)):
+        is_over, has_cohorts = self._is_over(verdict), self._request.cohorts is not None
+        for level, message in guard.advise(self._reading, verdict, is_over=is_over, has_cohorts=has_cohorts):
             found.append(self._refusal(message) if level == "error" else self._finding(level, message))
         if not any(each.level == "error" for each in found):
             found.append(self._check_health(verdict))

@@ -124,3 +124,10 @@ def test_a_queue_with_no_counter_of_all_tasks_is_guarded(tried, successes, failu
 def test_check_says_what_is_wrong(tried, guard, level, message):
     findings = [each for each in tried("check", guard)["findings"] if each["subject"] == "orders"]
     assert findings[0]["level"] == level and message in findings[0]["message"], findings
+
+
+def test_check_warns_that_without_cohorts_small_steps_show_nothing(tried):
+    def warns(**options):
+        return "cannot see a fall at a step of 15%" in str(tried("check", orders("well"), **options))
+
+    assert warns(cohorts=None) and not warns()
