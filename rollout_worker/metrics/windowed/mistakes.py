@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from rollout_worker.guards.kinds import ReadsCounters
-from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import ErrorSelectors
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import status_label
+from rollout_worker.metrics.error_selectors import ErrorSelectors
+from rollout_worker.metrics.status_labels import status_label
 from rollout_worker.metrics.windowed.counting import COHORTS, Cell, GuardCounter
 from rollout_worker.promql import matches, split_matchers, split_selector
 

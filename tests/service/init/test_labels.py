@@ -2,9 +2,9 @@
 
 import pytest
 
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import status_labels
 from rollout_worker.metrics.sources.prometheus.discovery.cohorts import CohortLabel, cohort_label
 from rollout_worker.metrics.sources.prometheus.discovery.narrowing import is_probe
+from rollout_worker.metrics.status_labels import status_labels
 from rollout_worker.promql import join_matchers
 
 

@@ -12,11 +12,11 @@ from rollout_worker.guards.kinds import CountingGuard, ReadsCounters, ReadsHisto
 from rollout_worker.guards.reading import Counts
 from rollout_worker.metrics.breakdown import Breakdown, BreakdownRequest, Count, Span, Tally
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, Sample
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of, status_labels
 from rollout_worker.metrics.sources.prometheus.discovery.cohorts import labels_named_for, slice_label
 from rollout_worker.metrics.sources.prometheus.discovery.histograms import bound_of
 from rollout_worker.metrics.sources.prometheus.queries import add_matchers, join_parts, selectors_of
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
+from rollout_worker.metrics.status_labels import any_of, status_labels
 
 #: The most series in each part of the answer. A grouping that has more is not used.
 MOST_SERIES = 3000

@@ -15,7 +15,6 @@ from rollout_worker.guards.reading import HISTORY_INTERVAL_SECONDS, HISTORY_SECO
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Sample
 from rollout_worker.metrics.sources.prometheus.counting.counters import bound_of
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
 from rollout_worker.metrics.sources.prometheus.queries import (
     Selectors,
     add_matchers,
@@ -23,6 +22,7 @@ from rollout_worker.metrics.sources.prometheus.queries import (
     selectors_of,
 )
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
+from rollout_worker.metrics.status_labels import any_of
 
 #: A large service's history is shortened to about this many samples.
 _MOST_SAMPLES = 10_000_000

@@ -12,8 +12,8 @@ from rollout_worker.guards.kinds import (
     ReadsHistogram,
     ReadsQuery,
 )
-from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import service_matchers
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
+from rollout_worker.metrics.error_selectors import service_matchers
+from rollout_worker.metrics.status_labels import any_of
 from rollout_worker.promql import (
     Matcher,
     join_selector,

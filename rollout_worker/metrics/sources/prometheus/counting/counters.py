@@ -12,8 +12,8 @@ from typing import NamedTuple
 from rollout_worker.guards.cohorts import Cohorts
 from rollout_worker.guards.kinds import ReadsCounters, ReadsHistogram
 from rollout_worker.metrics.sources.prometheus.client import Native, QueryFailed, Series
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import is_unusual_outcome
 from rollout_worker.metrics.sources.prometheus.queries import CACHED_GUARDS, Selectors
+from rollout_worker.metrics.status_labels import is_unusual_outcome
 from rollout_worker.promql import matches, split_matchers, split_selector
 
 #: The columns that a series can add to, besides a bucket's bound and an outcome such as `code="0"`.

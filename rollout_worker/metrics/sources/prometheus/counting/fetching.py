@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from rollout_worker.guards.kinds import CountingGuard, ReadsHistogram
 from rollout_worker.metrics.sources.prometheus.client import Native, Prometheus, QueryFailed, Scrapes, Server
 from rollout_worker.metrics.sources.prometheus.counting.counters import Counter, Sorter, Target, bound_of
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
 from rollout_worker.metrics.sources.prometheus.queries import (
     Selectors,
     add_matchers,
@@ -18,6 +17,7 @@ from rollout_worker.metrics.sources.prometheus.queries import (
     selectors_of,
 )
 from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState
+from rollout_worker.metrics.status_labels import any_of
 
 #: An instant query forgets a series after five minutes, whether or not it was marked as ended.
 MARKS_LAST_SECONDS = 280.0

@@ -11,8 +11,7 @@ from rollout_worker.guards.kinds import (
     ReadsQuery,
     unit_in_name,
 )
-from rollout_worker.metrics.sources.prometheus.client import Prometheus
-from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import (
+from rollout_worker.metrics.error_selectors import (
     ErrorSelectors,
     Series,
     service_matchers,
@@ -20,6 +19,7 @@ from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import 
     why_never_matches,
     why_no_counter,
 )
+from rollout_worker.metrics.sources.prometheus.client import Prometheus
 from rollout_worker.metrics.sources.prometheus.queries import bare_histogram, selectors_of
 from rollout_worker.metrics.sources.prometheus.state import Inspection
 from rollout_worker.promql import Matcher, is_share, join_selector, named_selectors, split_selector

@@ -6,11 +6,11 @@ from dataclasses import replace
 from rollout_worker.guards.cohorts import Cohorts
 from rollout_worker.guards.kinds import CountingGuard, Guard, ReadsCounters, ReadsQuery
 from rollout_worker.guards.reading import Reading
+from rollout_worker.metrics.error_selectors import values_by_label
 from rollout_worker.metrics.protocol import Finding, Level, Probe, ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus
 from rollout_worker.metrics.sources.prometheus.counting.blindness import JUMPED
 from rollout_worker.metrics.sources.prometheus.diagnosis.absence import why_absent
-from rollout_worker.metrics.sources.prometheus.diagnosis.error_selectors import values_by_label
 from rollout_worker.metrics.sources.prometheus.diagnosis.inspection import labels_of
 from rollout_worker.metrics.sources.prometheus.discovery.cohorts import cohort_label, slice_label
 from rollout_worker.metrics.sources.prometheus.queries import Selectors, selectors_of

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from rollout_worker.errors import BadInput
 from rollout_worker.metrics.discovery import Candidate, CannotTell, DiscoveryRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import status_labels
 from rollout_worker.metrics.sources.prometheus.discovery import counters, histograms, names
 from rollout_worker.metrics.sources.prometheus.discovery.counters import Failures, RequestCounter
 from rollout_worker.metrics.sources.prometheus.discovery.histograms import Histogram
@@ -17,6 +16,7 @@ from rollout_worker.metrics.sources.prometheus.discovery.services import (
     labels_that_differ,
     services_in,
 )
+from rollout_worker.metrics.status_labels import status_labels
 from rollout_worker.promql import Matcher, join_matchers
 from rollout_worker.spelling import suggest
 

@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import StatusLabel, status_labels
 from rollout_worker.metrics.sources.prometheus.discovery import names
 from rollout_worker.metrics.sources.prometheus.discovery.cohorts import CohortLabel, cohort_label, slice_label
 from rollout_worker.metrics.sources.prometheus.discovery.names import Likeness
 from rollout_worker.metrics.sources.prometheus.discovery.narrowing import Narrowed, narrow
 from rollout_worker.metrics.sources.prometheus.discovery.series import Inventory, Metric
+from rollout_worker.metrics.status_labels import StatusLabel, status_labels
 from rollout_worker.promql import Matcher
 
 

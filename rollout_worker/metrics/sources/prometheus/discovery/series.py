@@ -8,12 +8,12 @@ from functools import cached_property
 
 from rollout_worker.errors import BadInput
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Sample
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import any_of
 from rollout_worker.metrics.sources.prometheus.discovery.names import (
     counts_failures,
     may_count_requests,
     measures_time,
 )
+from rollout_worker.metrics.status_labels import any_of
 from rollout_worker.promql import Matcher, join_matchers, join_selector
 
 MOST_SERIES = 100_000

@@ -13,7 +13,7 @@ from http import HTTPStatus
 
 from rollout_worker.guards.cohorts import Cohorts
 from rollout_worker.guards.kinds import Guard, ReadsCounters
-from rollout_worker.metrics.sources.prometheus.diagnosis.status_labels import (
+from rollout_worker.metrics.status_labels import (
     StatusLabel,
     status_label,
     status_labels,
