@@ -23,7 +23,7 @@ Save = Callable[[str, str, Any], None]
 _SIZES = [1000, 1500, 2000, 3000, 4000]
 _RELEASED_SIZES = [3000, 4000, 5000, 6000]
 #: What `--quick` changes the defaults to.
-_QUICK = {"rollouts": 200, "started": 150, "victims": 60, "sizes": [], "commands": 0, "disk": 0, "pods": []}
+_QUICK = {"rollouts": 200, "started": 100, "victims": 50, "sizes": [], "commands": 0, "disk": 0, "pods": []}
 
 
 def _options() -> argparse.Namespace:

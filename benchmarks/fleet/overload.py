@@ -19,8 +19,7 @@ def measure(deployment: Deployment, checks_a_second: float) -> dict[str, dict[st
     """
     services, limit = deployment.size, round(checks_a_second * CHECK_SECONDS)
     deployment.run_only(range(WORKERS))
-    for _ in range(2):  # catches up on the time that it was frozen
-        throughput.one_round(deployment)
+    throughput.one_round(deployment)  # catches up on the time that it was frozen
     deployment.add_rollouts(max(0, 2 * limit - services), services)
     deployment.database.execute("UPDATE rollouts SET due_at = NULL, scheduled_at = NULL")
 
