@@ -12,8 +12,10 @@ from rollout_worker.engine.progress import State
 
 #: The most that one claim takes of each kind. Every kind has a part in every claim, so none can starve.
 #: A first check reads history, and costs as much as several others.
-_MOST_URGENT, _MOST_USUAL, _MOST_NEW = 12, 6, 1
+_MOST_URGENT, _MOST_ROLLED_BACK, _MOST_USUAL, _MOST_NEW = 12, 6, 6, 1
 _MOST_ROLLBACKS = 1000
+#: First checks take turns, so that only a wait this long shows that workers are behind.
+_FIRST_CHECK_WAIT_SECONDS = 120.0
 #: How far two processes' readings of the database's clock may differ.
 _CLOCK_SPREAD_SECONDS = 1.0
 
@@ -29,11 +31,14 @@ class Claim(NamedTuple):
     is_first_check: bool
 
 
-class FullLanes(NamedTuple):
-    """The values of `Lane`'s fields for which a worker has no thread to spare."""
+class Busy(NamedTuple):
+    """What a worker cannot begin now, and leaves due."""
 
+    #: The values of `Lane`'s fields for which it has no thread to spare.
     systems: Collection[str] = ()
     queries: Collection[str] = ()
+    #: Those whose check it is still running, long after it claimed them.
+    rollouts: Collection[int] = ()
 
 
 def _to_claim(most: int, *conditions: ColumnElement[bool]) -> Select[*tuple[Any, ...]]:
@@ -48,13 +53,18 @@ _CLOCK_WENT_BACK = rollouts.c.scheduled_at > _NOW + _CLOCK_SPREAD_SECONDS
 _IS_DUE = _TIME_HAS_COME | _CLOCK_WENT_BACK
 _IS_NEW = rollouts.c.checked_at.is_(None)
 _ROLLING_BACK = rollouts.c.state == State.ROLLING_BACK.value
+_ROLLED_BACK = rollouts.c.state == State.ROLLED_BACK.value
 _CAN_BEGIN = (
     ~_ROLLING_BACK
     & rollouts.c.lane_systems.not_in(bindparam("systems", expanding=True))
     & rollouts.c.lane_queries.not_in(bindparam("queries", expanding=True))
+    & rollouts.c.id.not_in(bindparam("rollouts", expanding=True))
 )
 _CHECKS = (
-    _to_claim(_MOST_URGENT, _CAN_BEGIN, (_TIME_HAS_COME & rollouts.c.urgent) | _CLOCK_WENT_BACK),
+    _to_claim(
+        _MOST_URGENT, _CAN_BEGIN, (_TIME_HAS_COME & rollouts.c.urgent & ~_ROLLED_BACK) | _CLOCK_WENT_BACK
+    ),
+    _to_claim(_MOST_ROLLED_BACK, _CAN_BEGIN, _TIME_HAS_COME, rollouts.c.urgent, _ROLLED_BACK),
     _to_claim(_MOST_USUAL, _CAN_BEGIN, _TIME_HAS_COME, ~rollouts.c.urgent, ~_IS_NEW),
     _to_claim(_MOST_NEW, _CAN_BEGIN, _TIME_HAS_COME, _IS_NEW),
 )
@@ -71,19 +81,24 @@ _LEASE = (
 _CLAIMED = select(rollouts, select(head.c.freeze_reason).scalar_subquery().label("freeze_reason")).where(
     rollouts.c.id == bindparam("row"), rollouts.c.version == bindparam("seen")
 )
-_EARLIEST_DUE = select(func.min(rollouts.c.due_at)).where(~_ROLLING_BACK, ~_IS_NEW)
+_EARLIEST_DUE = select(
+    *(
+        select(func.min(rollouts.c.due_at)).where(~_ROLLING_BACK, each).scalar_subquery()
+        for each in (~_IS_NEW, _IS_NEW)
+    )
+)
 
 
-def count_due(database: Database, full: FullLanes, most: int) -> int:
+def count_due(database: Database, busy: Busy, most: int) -> int:
     """Count the checks that could be claimed now, up to `most`. It takes no lock."""
-    values = {**_lists(full), "now": database.now(), "most": most}
+    values = {**_lists(busy), "now": database.now(), "most": most}
     with database.read() as connection:
         return connection.execute(_COUNT, values).scalar_one()
 
 
-def claim_checks(database: Database, full: FullLanes) -> list[Claim]:
-    """Claim the next few checks: urgent ones, then the longest overdue, then a new rollout's."""
-    return _claim(database, _CHECKS, _lists(full))
+def claim_checks(database: Database, busy: Busy) -> list[Claim]:
+    """Claim the next few checks: urgent ones, looks at rolled-back flags, the longest overdue, a new one."""
+    return _claim(database, _CHECKS, _lists(busy))
 
 
 def claim_rollbacks(database: Database) -> list[Claim]:
@@ -102,13 +117,13 @@ def claimed(connection: Connection, claim: Claim) -> tuple[Rollout, str | None] 
 
 
 def longest_wait(connection: Connection, now: float) -> float:
-    """Return how long the most overdue check has waited to be claimed. First checks do not count."""
-    earliest: float | None = connection.scalar(_EARLIEST_DUE)
-    return 0.0 if earliest is None else max(0.0, now - earliest)
+    """Return how long the most overdue check has waited to be claimed."""
+    usual, first = (0.0 if at is None else now - at for at in connection.execute(_EARLIEST_DUE).one())
+    return max(0.0, usual, first if first >= _FIRST_CHECK_WAIT_SECONDS else 0.0)
 
 
 def _claim(
-    database: Database, queries: Collection[Select[*tuple[Any, ...]]], values: dict[str, list[str]]
+    database: Database, queries: Collection[Select[*tuple[Any, ...]]], values: dict[str, list[Any]]
 ) -> list[Claim]:
     """Put off the rows that the queries find by their leases, so that they fall due again if not checked."""
     now = database.now()
@@ -122,5 +137,5 @@ def _claim(
     ]
 
 
-def _lists(full: FullLanes) -> dict[str, list[str]]:
-    return {"systems": list(full.systems), "queries": list(full.queries)}
+def _lists(busy: Busy) -> dict[str, list[Any]]:
+    return {name: list(values) for name, values in busy._asdict().items()}

@@ -84,7 +84,7 @@ class Tasks:
         for notifier in deliver.due_notifiers(self._runtime):
             self._deliver(notifier)
         most = _CHECKS_FOR_A_TASK * self._runtime.settings.concurrency // 2
-        due = self._queue.ready() + claims.count_due(self._runtime.database, self._queue.full_lanes(), most)
+        due = self._queue.ready() + claims.count_due(self._runtime.database, self._queue.busy(), most)
         if due:
             for _ in range((min(due, most) - 1) // _CHECKS_FOR_A_TASK):
                 self._check()

@@ -9,7 +9,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from rollout_worker.db import audit, migrate
+from rollout_worker.db import audit, migrate, rollouts, tables
 from rollout_worker.errors import Conflict
 from rollout_worker.sdk import FlagClient
 from rollout_worker.service.commands import controls, flags, operations
@@ -77,6 +77,14 @@ def test_a_rollout_in_each_state_goes_on(every_state):
         "group-gone": ("abandoned", 0),
     }
     assert audit.verify(world.runtime.database).fault is None
+
+
+@pytest.mark.parametrize("dump", ["0001-every-state", "0002-two-stores", "0003"])
+def test_rollouts_have_their_lanes_before_their_first_check(new_world, database_url, dump):
+    restore(dump, database_url)
+    with new_world(database_url=database_url).runtime.database.read() as connection:
+        rows = connection.execute(tables.rollouts.select().where(tables.rollouts.c.due_at.is_not(None))).all()
+    assert rows and all((row.lane_systems, row.lane_queries) == rollouts.from_row(row).lane for row in rows)
 
 
 def test_a_rollout_with_exposed_users_is_rolled_back_from_each_state(every_state):

@@ -7,7 +7,7 @@ def claim_due(runtime, *, rolling_back=False):
         return claims.claim_rollbacks(runtime.database)
     found = {}
     while True:
-        claimed = claims.claim_checks(runtime.database, claims.FullLanes())
+        claimed = claims.claim_checks(runtime.database, claims.Busy())
         if not (new := {each.rollout: each for each in claimed if each.rollout not in found}):
             return list(found.values())
         found |= new

@@ -25,9 +25,9 @@ class Worker:
             self.added += 1
             self.due.append(Claim(self.added, 0, 0.0, "builtin", lane, False))
 
-    def claim(self, full):
+    def claim(self, busy):
         found = [
-            c for c in self.due if c.lane.systems not in full.systems and c.lane.queries not in full.queries
+            c for c in self.due if c.lane.systems not in busy.systems and c.lane.queries not in busy.queries
         ]
         self.due = [each for each in self.due if each not in found[:6]]
         return found[:6]

@@ -1,6 +1,5 @@
 """`rollout promote`: a person ends a hold without waiting for the evidence."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
 
@@ -11,10 +10,9 @@ from rollout_worker.engine import transitions
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.troubles import describe
 from rollout_worker.errors import Conflict
-from rollout_worker.guards.verdict import Verdict
 from rollout_worker.phrases import command, name_in
 from rollout_worker.service import store_sync
-from rollout_worker.service.checks.guard_results import read_guards
+from rollout_worker.service.checks.guard_results import GuardResults, read_guards
 from rollout_worker.service.commands import controls
 from rollout_worker.service.commands.controls import ControlResult
 from rollout_worker.service.runtime import Runtime
@@ -22,6 +20,7 @@ from rollout_worker.service.storable import storable
 from rollout_worker.service.views.risk import over_limit
 
 _BREACHES = ("breached", "shared_breach", "slice_breach")
+_MOST_READINGS = 5
 
 
 def promote(
@@ -41,7 +40,7 @@ def promote(
     if to == looked_at.progress.percent:  # so that asking twice takes one step
         return ControlResult(looked_at, changed=False)
     # The last check may be old, and after a start or a new schedule there has been none.
-    fresh = read_guards(runtime, looked_at.schedule, looked_at.progress, runtime.database.now()).verdicts
+    fresh = _read_to_the_present(runtime, looked_at)
     seen = store_sync.read_store(runtime, looked_at)
 
     with runtime.database.change() as change:
@@ -85,7 +84,21 @@ def promote(
     return result
 
 
-def _obstacles(change: Change, rollout: Rollout, fresh: Sequence[Verdict]) -> list[str]:
+def _read_to_the_present(runtime: Runtime, rollout: Rollout) -> GuardResults:
+    """Read the guards, through any backlog that is not too long. Stop early at one that is over its limit."""
+    found = GuardResults(rollout.progress)
+    for _ in range(_MOST_READINGS):
+        found = read_guards(runtime, rollout.schedule, found.progress, runtime.database.now())
+        if not _is_catching_up(found) or over_limit(replace(rollout, verdicts=found.verdicts)):
+            break
+    return found
+
+
+def _is_catching_up(found: GuardResults) -> bool:
+    return any(each.catching_up for each in found.progress.last_read.values())
+
+
+def _obstacles(change: Change, rollout: Rollout, fresh: GuardResults) -> list[str]:
     """Say what only `--force` may pass."""
     schedule, progress, found = rollout.schedule, rollout.progress, []
     # A breach outlasts its verdict when the guard goes blind, or starts afresh under a new schedule.
@@ -95,11 +108,13 @@ def _obstacles(change: Change, rollout: Rollout, fresh: Sequence[Verdict]) -> li
         if trouble.partition(" ")[0] in _BREACHES
     )
     if over := [
-        verdict for _, verdict in over_limit(replace(rollout, verdicts=fresh)) or over_limit(rollout)
+        verdict for _, verdict in over_limit(replace(rollout, verdicts=fresh.verdicts)) or over_limit(rollout)
     ]:
         found.append(f"a guard is over its limit ({describe(over)})")
     elif uncleared:
         found.append(f"the breach of {', '.join(uncleared)} has not cleared")
+    elif _is_catching_up(fresh):
+        found.append(f"the guards have not read up to the present ({describe(fresh.verdicts)})")
     if change.freeze is not None:
         found.append(f"there is a freeze ({change.freeze})")
     if waiting := transitions.after_wait(schedule, rollouts.state_of_earlier(change.connection, schedule)):

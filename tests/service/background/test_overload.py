@@ -2,14 +2,19 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
 from rollout_worker.db import audit, claims, rollouts
+from rollout_worker.engine.progress import State
+from rollout_worker.errors import Conflict
 from rollout_worker.metrics.reader import Reader
 from rollout_worker.service.background import deliver
 from rollout_worker.service.background.lateness import LatenessWatch
 from rollout_worker.service.checks.check import check
+from rollout_worker.service.commands import promote
+from rollout_worker.worker.check_queue import CheckQueue
 from tests.support.receiver import Receiver, Reply
 from tests.support.service import errors_guard, query_guard, steps
 from tests.support.world import FLAG
@@ -38,8 +43,8 @@ def add_copies(world, name, count, **fields):
         ]
 
 
-def claim(world, **full):
-    return claims.claim_checks(world.runtime.database, claims.FullLanes(**full))
+def claim(world, **busy):
+    return claims.claim_checks(world.runtime.database, claims.Busy(**busy))
 
 
 def test_a_rollout_with_mounting_evidence_goes_before_a_backlog(world):
@@ -52,8 +57,10 @@ def test_a_rollout_with_mounting_evidence_goes_before_a_backlog(world):
         assert world.where() == ("running", 25)
         world.wait(15)
     backlog = add_copies(world, "calm", 30, urgent=False)
+    rolled_back = replace(world.rollout().progress, state=State.ROLLED_BACK)
+    watched = add_copies(world, "rolled-back", 30, urgent=True, progress=rolled_back)
     world.wait(30, checking=False)
-    assert [each.rollout for each in claim(world)] == [world.rollout().id, *backlog[:6]]
+    assert [each.rollout for each in claim(world)] == [world.rollout().id, *watched[:6], *backlog[:6]]
 
 
 def test_a_query_guard_that_is_over_its_limit_but_not_yet_for_long_enough_is_urgent(world):
@@ -146,6 +153,47 @@ def test_a_check_that_has_read_only_part_of_a_backlog_goes_on_before_others(worl
     world.wait(15, checking=False)
     check(world.runtime, claim(world)[0])
     assert (world.guard()["verdict"], world.rollout().urgent) == ("healthy", False)
+
+
+@pytest.mark.parametrize(("readings", "refusal"), [(5, "over its limit"), (1, "not read up to the present")])
+def test_promote_sees_the_present_however_late_the_checks_are(world, monkeypatch, readings, refusal):
+    monkeypatch.setattr(promote, "_MOST_READINGS", readings)
+    world.start(steps=steps("1h", 100), guards=[errors_guard()])
+    world.until(percent=100)
+    world.wait(60)
+    world.wait(420, checking=False)
+    world.service.failing["on"] = 0.5
+    world.wait(60, checking=False)
+    with pytest.raises(Conflict, match=refusal):
+        promote.promote(world.runtime, FLAG, "oncall")
+
+
+def test_a_check_that_hangs_past_its_lease_counts_as_late(world):
+    world.start()
+    world.until(percent=5)
+    world.wait(30, checking=False)
+    queue = CheckQueue(16, partial(claims.claim_checks, world.runtime.database))
+    waits = []
+
+    def hang(_):
+        for _ in range(10):
+            world.now += 30
+            queue.work(pytest.fail)  # as the next tick's thread would
+        waits.append(LatenessWatch(world.runtime.database).look())
+        queue.stop()
+
+    queue.work(hang)
+    assert waits == [240]
+
+
+def test_a_first_check_counts_as_late_only_after_minutes(in_each_database):
+    world = in_each_database
+    world.start()
+    watch = LatenessWatch(world.runtime.database)
+    world.now += 60
+    assert watch.look() == 0
+    world.now += 90
+    assert watch.look() == 150
 
 
 def test_a_person_is_told_once_that_checks_are_late_and_once_that_they_are_not(new_world, database_url):
