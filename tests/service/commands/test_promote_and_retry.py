@@ -74,7 +74,7 @@ def freeze(world):
     [
         (breach, "over its limit"),
         (breach_and_go_blind, "errors"),
-        (breach_and_replace, "not cleared"),
+        (breach_and_replace, "over its limit"),
         (freeze, "freeze"),
     ],
 )
