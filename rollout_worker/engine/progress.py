@@ -148,6 +148,8 @@ class Progress:
     keepers: tuple[str, ...] = ()
     #: The percentage that the flag still holds, if it was rolled back by being switched off.
     switched_off_at: Decimal | None = None
+    #: Whether the store failed to answer the last look after a rollback, so that a late write may stand.
+    store_unanswered: bool = False
     recovery: Recovery | None = None
 
     @property

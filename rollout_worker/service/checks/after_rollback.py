@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from decimal import Decimal
 
 from rollout_worker.db import measurements, rollouts
 from rollout_worker.db.measurements import Measurement
@@ -9,12 +10,14 @@ from rollout_worker.db.rollouts import Rollout
 from rollout_worker.engine import recovery, transitions
 from rollout_worker.engine.progress import Decision, Recovery, State
 from rollout_worker.engine.readings import add_readings
+from rollout_worker.errors import BadInput
 from rollout_worker.metrics.breakdown import say_where
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.service import store_sync
 from rollout_worker.service.checks.measure import measurements_of
 from rollout_worker.service.commit import record
 from rollout_worker.service.runtime import Runtime
+from rollout_worker.stores.protocol import StoreError, Unrampable
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +31,10 @@ _TOO_LATE_SECONDS = 3600.0
 
 def follow_rollback(runtime: Runtime, rollout: Rollout, now: float, *, clock_jumped: bool) -> None:
     """Look after a rollout that is rolled back. Nothing here ever raises the flag."""
-    progress = replace(rollout.progress, checked_at=now)
+    found, unanswered = _look_at_store(runtime, rollout)
+    progress = replace(rollout.progress, checked_at=now, store_unanswered=unanswered)
     rollout, measured = replace(rollout, progress=progress), list[Measurement]()
-    if again := _undo_late_write(runtime, rollout, now):
+    if found is not None and (again := _undo_late_write(rollout, found, now)):
         decision = again
     elif progress.recovery is None or not recovery.is_watching(progress):
         decision = Decision(progress)
@@ -81,15 +85,21 @@ def _save_where(runtime: Runtime, rollout: Rollout, where: dict[str, str]) -> bo
         return record(change, current, Decision(located)) is not None
 
 
-def _undo_late_write(runtime: Runtime, rollout: Rollout, now: float) -> Decision | None:
+def _look_at_store(runtime: Runtime, rollout: Rollout) -> tuple[Decimal | None, bool]:
+    """Return the percentage that an outside store exposes, if known, and whether it failed to answer."""
+    if rollout.schedule.store == BUILTIN:
+        return None, False
+    try:
+        return store_sync.read_store(runtime, rollout).exposed, False
+    except (Unrampable, BadInput):  # the flag or the store is gone, which waiting will not change
+        return None, False
+    except StoreError:
+        return None, True
+
+
+def _undo_late_write(rollout: Rollout, found: Decimal, now: float) -> Decision | None:
     """Roll back again if a write that timed out, or whose worker died, has landed after the rollback."""
     schedule, progress = rollout.schedule, rollout.progress
-    if schedule.store == BUILTIN:
-        return None
-    try:
-        found = store_sync.read_store(runtime, rollout).exposed
-    except store_sync.STORE_ERRORS:
-        return None
     if found == progress.switched_off_at:
         reason = f"the flag was switched on again at {found}% after its rollback"
     elif progress.percent < found <= progress.peak and any(step.percent == found for step in schedule.ramp):
