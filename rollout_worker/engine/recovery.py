@@ -99,17 +99,22 @@ def of_whole_service(reading: Reading) -> Reading:
     return replace(reading, canary=both, control=None)
 
 
-def conclude(schedule: Schedule, progress: Progress, verdicts: Sequence[Verdict], seen: Recovery) -> Decision:
+def conclude(
+    schedule: Schedule, progress: Progress, verdicts: Sequence[Verdict], seen: Recovery, now: float = 0.0
+) -> Decision:
     """Keep what was read since the rollback, and give the one finding when it is due.
 
-    `verdicts` are those at the rollback.
+    `verdicts` are those at the rollback. If `now` is long after the last reading, its figures are dated.
     """
     began = progress.retreated_at or 0.0
     watched = seen.read_at - began
     if watched >= SHORTEST_WATCH_SECONDS:
         found, figures = _finding(schedule, progress, verdicts, seen, began)
         if found.outcome == "recovered" or watched >= LONGEST_WATCH_SECONDS:
-            return _announce(progress, found, figures)
+            is_late = now - seen.read_at > _STAYS_WELL_SECONDS
+            return _announce(
+                progress, found, figures, f"{say_duration(now - seen.read_at)} ago" if is_late else "Now"
+            )
     return Decision(replace(progress, recovery=seen))
 
 
@@ -220,8 +225,10 @@ def _unknown(seen: Recovery, cause: str) -> Recovery:
     return replace(seen, outcome="unknown", reason=f"It is not known whether the rollback helped: {cause}")
 
 
-def _announce(progress: Progress, found: Recovery, figures: Sequence[str] = ()) -> Decision:
+def _announce(
+    progress: Progress, found: Recovery, figures: Sequence[str] = (), when: str = "Now"
+) -> Decision:
     final = replace(found, points={}, canary_points={}, read_through={}, reader_state={})
-    reason = f"{found.reason}. Now: {'; '.join(figures)}" if figures else found.reason
+    reason = f"{found.reason}. {when}: {'; '.join(figures)}" if figures else found.reason
     event = Event(_ACTIONS[found.outcome], progress.percent, progress.percent, reason)
     return Decision(replace(progress, recovery=final), events=(event,))

@@ -104,3 +104,11 @@ def test_the_slowest_guard_times_the_recovery():
 @pytest.mark.parametrize("limit", [{"max": 10}, {"min": 1}])
 def test_a_query_guard_may_have_one_limit(limit):
     assert finding([5] * 10, 1, guard=query_guard("depth", name="errors", **limit)).startswith("recovered")
+
+
+def test_figures_that_a_late_worker_reads_are_dated():
+    points = tuple(Point(ROLLED_BACK_AT + 30 * place, GOOD, 1000) for place in range(1, 11))
+    seen = Recovery(read_at=points[-1].end, points={"errors": points})
+    progress = replace(at(0, State.ROLLED_BACK), retreated_at=ROLLED_BACK_AT, retreated_from=Decimal(25))
+    [event] = conclude(plan(), progress, [found(0, "breached")], seen, seen.read_at + 900).events
+    assert event.reason.endswith("of the rollback. 15m ago: errors at 0.1% (limit 1%)")

@@ -259,3 +259,11 @@ def test_a_step_waits_while_control_has_newly_gone_over_the_limit_but_not_for_ev
         "control has gone above the limit during this step"
     )
     assert watch.repeat(12, fine, failing_client, seconds=3600).verdict == "healthy"
+
+
+def test_the_requests_hurt_leave_out_a_client_who_failed_in_an_earlier_step():
+    watch, fine = Watch(error_guard(), percent=25), sliced([Counts(500)] * 16)
+    watch.learn([fine] * 30).repeat(5, sliced([Counts(500, 400)] + [Counts(500)] * 15), fine)
+    assert watch.repeat(10, fine, fine).verdict == "healthy"
+    watch.step_to(50)
+    assert watch.repeat(3, sliced([Counts(500, 100)] * 16), fine).counts["hurt"] == 3 * 1600

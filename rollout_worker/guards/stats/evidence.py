@@ -146,7 +146,10 @@ def add_check(
 ) -> None:
     """Add one interval to the evidence. `limit` is the share of requests that may be bad."""
     if evidence.step.since != exposure.since:
-        evidence.step = _new_step(evidence.step, exposure)
+        last = evidence.step
+        if last.throughput.percent != exposure.percent and last.judged.bad < limit * last.judged.requests:
+            evidence.harm = Harm(slight=evidence.harm.slight)  # whatever passed the limit then is over
+        evidence.step = _new_step(last, exposure)
     seconds = reading.end - reading.start
     if reading.problem:
         evidence.problem = reading.problem[0], reading.problem[1][:_LONGEST_PROBLEM_CHARACTERS]

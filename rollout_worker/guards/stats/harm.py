@@ -17,16 +17,23 @@ class Excess:
     over_usual: float = 0.0
     #: Further requests in that time, or just before it, whose outcome the guard could not tell.
     unjudged: float = 0.0
+    #: The most of them that can have been hurt.
+    most_unjudged_hurt: float = 0.0
 
     @property
     def hurt(self) -> float:
-        return max(0.0, self.over_usual) * (1 + self.unjudged / self.requests) if self.requests else 0.0
+        if self.over_usual <= 0 or not self.requests:
+            return 0.0
+        alike = self.unjudged * self.over_usual / self.requests
+        return self.over_usual + max(0.0, min(alike, self.most_unjudged_hurt))
 
     def after(self, check: Tally, usual_rate: float, rate: float) -> "Excess":
         over_rate = round(self.over_rate + check.bad - rate * check.requests, 3)
         over_usual = round(self.over_usual + check.bad - usual_rate * check.requests, 3)
+        if over_rate <= 0:
+            return Excess()
         requests = self.requests + check.requests
-        return Excess(requests, over_rate, over_usual, self.unjudged) if over_rate > 0 else Excess()
+        return Excess(requests, over_rate, over_usual, self.unjudged, self.most_unjudged_hurt)
 
 
 @dataclass(slots=True)
@@ -45,13 +52,16 @@ class Harm:
         before = usual_rate(baseline, limit)
         beside = before if check.control_rate is None else check.control_rate
         self.over_limit = self.over_limit.after(check, beside, max(beside, (beside + limit) / 2))
-        self.slight = self.slight.after(check, beside, worse(beside, DRIFT))
+        # A small control can be better than the service by the luck of who is in it.
+        usual = max(beside, baseline.rate or 0.0) if limit <= 1 / 2 else beside
+        self.slight = self.slight.after(check, usual, worse(usual, DRIFT))
         self.shared = self.shared.after(check, before, limit)
 
-    def add_unjudged(self, requests: float) -> None:
-        """Take these requests to fare as the next ones do."""
+    def add_unjudged(self, requests: float, most_hurt: float | None = None) -> None:
+        """Take these requests to fare as the next ones do, unless that is more harm than they can hold."""
         for each in (self.over_limit, self.slight, self.shared):
             each.unjudged += requests
+            each.most_unjudged_hurt += requests if most_hurt is None else most_hurt
 
 
 def usual_rate(baseline: Baseline, limit: float) -> float:

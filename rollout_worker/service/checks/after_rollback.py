@@ -128,7 +128,7 @@ def _watch_service(
             log.exception("%s: reading the service after its rollback failed", rollout.flag)
             return rollout, recovery.give_up(progress, seen, store_sync.describe_fault(error)), measured
         measured += points
-        decision = recovery.conclude(schedule, progress, rollout.verdicts, seen)
+        decision = recovery.conclude(schedule, progress, rollout.verdicts, seen, now)
         if failed:  # a Prometheus that hangs must not keep the next look at the store waiting
             break
     return rollout, decision, measured
