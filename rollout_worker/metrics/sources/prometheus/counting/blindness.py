@@ -14,6 +14,7 @@ from rollout_worker.units import say_duration
 
 JUMPED = "the counters jumped by more than the traffic explains, and are counted from here on"
 RETURNED = "series are back from a gap that began before this rollout, so what they gained in it is left out"
+NO_REQUESTS = "the counter of errors rises, but that of requests does not: is its exporter stuck?"
 LOST_COUNT = 'some histograms have buckets but none with le="+Inf", so their requests cannot be counted'
 #: A target that restarts twice in this time is crashing. It matters if this share of the targets do.
 _RESTARTS_SECONDS, _CRASHING_SHARE = 900.0, 0.25

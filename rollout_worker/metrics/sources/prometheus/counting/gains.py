@@ -125,9 +125,9 @@ class _Judge:
         """Take a fall for a restart of the target or of one family, a dip or a jump, in that order."""
         fallen = [each for each, index in _steps_at(fallen, moment) if index not in self.decided[each]]
         steps = _steps_at(target.counters, moment)
-        before = max(each.times[index - 1] for each, index in steps)
+        before = max((each.times[index - 1] for each, index in steps if each.born != moment), default=moment)
         # A series that is back from a gap of its own says nothing of the others.
-        if fallen and self._restarts([step for step in steps if step[0].times[step[1] - 1] == before]):
+        if fallen and self._restarts([step for step in steps if step[0].times[step[1] - 1] >= before]):
             self.found.falling |= target.name in self.found.restarts
             self.found.restarts[target.name].append((before, moment))
             for counter in target.counters:  # a series that the new process makes only later

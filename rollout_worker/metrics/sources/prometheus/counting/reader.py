@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
-from rollout_worker.guards.kinds import CountingGuard, ReadsHistogram
+from rollout_worker.guards.kinds import CountingGuard, ReadsCounters, ReadsHistogram
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Scrapes, Server
@@ -187,8 +187,10 @@ class CountReader:
         new, kept, usable, is_short = self._new_counts(cuts, anchor, bounds)
         has_shrunk = is_short and not found.unsteady and self._has_shrunk(targets, bounds)
         end = round(max(start + 0.001 if new else start, *cuts.by_target.values()), 3)
-        if end <= start and settled <= position.settled:
-            return self._empty
+        early_errors = self._errors_without_requests(new) if cuts.aligned else 0.0  # they wait for those
+        if early_errors or (end <= start and settled <= position.settled):
+            stuck = blindness.NO_REQUESTS if early_errors > 3 else None
+            return replace(self._empty, blind_seconds=dropped, problem=("no_data", stuck) if stuck else None)
 
         blind, problem = self._blind_time(targets, found, cuts, min(settled, end))
         blind += dropped
@@ -298,6 +300,13 @@ class CountReader:
         if isinstance(guard, ReadsHistogram):
             bounds = totals.usable_bounds(new, bounds, guard.max, 1 - guard.quantile)
         return new, kept, bounds, bool(short)
+
+    def _errors_without_requests(self, new: Totals) -> float:
+        """Return the new errors if there is no new request at all, though requests include the errors."""
+        counters = self._guard.counters if isinstance(self._guard, ReadsCounters) else None
+        if not counters or counters.events_are_good or counters.events_are_apart:
+            return 0.0
+        return 0.0 if totals.column_sum(new, list(new), REQUESTS) else totals.column_sum(new, COHORTS, ERRORS)
 
     def _has_shrunk(self, targets: list[Target], bounds: list[float]) -> bool:
         """Return True if all the samples, however new, hold clearly fewer requests than were reported."""
