@@ -44,7 +44,7 @@ faults: .venv/installed-dev servers
 	.venv/bin/python -m tests.faults --runs $(RUNS)
 	.venv/bin/python -m tests.stateful --steps 100000
 	.venv/bin/python -m tests.simulation.counts --worlds $$((10 * $(RUNS))) --first 4000
-	.venv/bin/python -m tests.simulation.decisions --worlds 5000 --first-seed 400000
+	.venv/bin/python -m tests.simulation.decisions --worlds 5000 --first-seed 500000
 
 bench-decisions: .venv/installed-dev
 	.venv/bin/python -m benchmarks.decisions $(ARGS)

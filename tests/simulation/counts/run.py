@@ -69,10 +69,11 @@ class Ledger:
 
     def add(self, reading):
         settled = _since_start(getattr(reading, "settled", None) or reading.end)
-        if (reading.problem and not reading.catching_up) or getattr(reading, "blind_seconds", 0):
-            self.blind.append((self.settled, _since_start(reading.end)))
+        end, blind_seconds = _since_start(reading.end), getattr(reading, "blind_seconds", 0)
+        if (reading.problem and not reading.catching_up) or blind_seconds:
+            self.blind.append((min(self.settled, end - blind_seconds), end))
         self.too_late |= "too late" in str(reading.problem)
-        self.end, self.settled = _since_start(reading.end), settled
+        self.end, self.settled = end, settled
         for cohort, counts in (("canary", reading.canary), ("control", reading.control)):
             for part, each in (counts.slices or {"": counts}).items():
                 self.counted[cohort, part, "requests"] += each.requests
