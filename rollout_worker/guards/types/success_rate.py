@@ -23,6 +23,7 @@ from rollout_worker.guards.stats.bound import say_bound
 from rollout_worker.guards.stats.conclusion import Conclusion, conclude
 from rollout_worker.guards.stats.constants import AGREEMENT_Z
 from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
+from rollout_worker.guards.stats.harm import usual_rate
 from rollout_worker.guards.stats.tally import Cohort
 from rollout_worker.guards.verdict import Bound, Verdict
 from rollout_worker.promql import Selector, split_selector
@@ -437,7 +438,9 @@ def _left_out(guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Readi
             "the step's first minutes could not be told from the time after them",
         )
     evidence.has_gap &= reading.end <= reading.start
-    evidence.harm.add_unjudged(reading.canary.requests)
+    baseline, canary = evidence.baseline, reading.canary
+    due = (1 - usual_rate(baseline, _limit(guard, baseline))) * canary.requests
+    evidence.harm.add_unjudged(canary.requests, due - guard.count_successes(canary) / baseline.scale)
     return replace(_without_counts(reading), problem=problem)
 
 
