@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 #: After a rollback in an outside store, how long workers look for a late write that undoes it.
 LATE_WRITE_SECONDS = 900.0
+#: If the store does not answer then, it is asked this often until it does.
+_UNANSWERED_STORE_SECONDS = 60.0
 _RETRY_SECONDS = 2.0
 
 
@@ -51,6 +53,9 @@ def after_decision(
         )
     elif progress.state == State.ROLLED_BACK and (is_watching(progress) or late_write_possible):
         lease = min(every, 10.0)
+        due_at = now + lease
+    elif progress.state == State.ROLLED_BACK and progress.store_unanswered:
+        lease = _UNANSWERED_STORE_SECONDS
         due_at = now + lease
     else:
         due_at, lease = None, 0.0

@@ -143,6 +143,21 @@ def test_after_a_rollback_a_late_write_of_ours_is_undone_and_a_persons_is_kept(w
     assert (world.status(world.flag)["state"], world.held()) == ("rolled_back", left)
 
 
+@on("shipeasy")
+@pytest.mark.parametrize("found", [5, 0])
+def test_the_watch_for_a_late_write_ends_only_when_the_store_has_answered(world, harness, found):
+    reach(world, 5)
+    controls.roll_back(world.runtime, world.flag, "oncall")
+    harness.set_percent(world.flag, found)
+    harness.server.outage = Reply(400)
+    world.now += 1000
+    world.wait(120)
+    harness.server.outage = None
+    world.wait(90)
+    assert (world.status(world.flag)["state"], world.held()) == ("rolled_back", 0)
+    assert (world.rollout(world.flag).due_at is None) == (found == 0)
+
+
 @on("flagd")
 def test_a_rollback_does_not_raise_a_flag_that_someone_has_just_lowered(world, harness):
     harness.set_percent(world.flag, 10)
