@@ -387,6 +387,7 @@ class Sequence:
         runtime.database._known_time = lambda: self.time + self.skew
         runtime.publisher = Publisher(runtime.database, snapshot)
         runtime.reader = lambda: MetricsByStore(self.environments)
+        runtime.source = lambda _: runtime.reader()  # or a rollback would ask a real Prometheus where it was
         return runtime
 
 
