@@ -112,3 +112,9 @@ def test_figures_that_a_late_worker_reads_are_dated():
     progress = replace(at(0, State.ROLLED_BACK), retreated_at=ROLLED_BACK_AT, retreated_from=Decimal(25))
     [event] = conclude(plan(), progress, [found(0, "breached")], seen, seen.read_at + 900).events
     assert event.reason.endswith("of the rollback. 15m ago: errors at 0.1% (limit 1%)")
+
+
+@pytest.mark.parametrize(("attempts", "action"), [(400, "recovery_unknown"), (20_000, "recovered")])
+def test_successes_that_trail_take_enough_attempts_to_show_that_a_small_fall_is_over(attempts, action):
+    guard = {"name": "errors", "type": "success_rate", "requests": "a", "successes": "b", "min": "99%"}
+    assert finding([0.995] * 20, attempts, guard=guard, value=0.97).startswith(f"{action}: ")

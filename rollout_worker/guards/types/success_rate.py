@@ -169,7 +169,13 @@ class SuccessRateGuard(ReadsCounters):
 
     def requests_to_tell(self, breach: Verdict | None = None) -> float:
         usual = (breach and breach.control) or self.min
-        return _ENOUGH_SUCCESSES / usual if usual else math.inf
+        if not usual:
+            return math.inf
+        fall = usual - (breach.value or 0.0) if breach else 0.0
+        if fall > 0 and self.delay and usual > 1 / 2:
+            # Successes that trail are those of other attempts, so both counts vary: allow three deviations.
+            return max(_ENOUGH_SUCCESSES / usual, 3**2 * 2 * usual / fall**2)
+        return _ENOUGH_SUCCESSES / usual
 
     def still_shows(self, breach: Verdict, exposed: float, service: Measure) -> bool:
         """It does below halfway between control's rate and what the breach made of the whole service's.
