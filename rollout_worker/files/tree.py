@@ -1,4 +1,4 @@
-"""Parsed data that remembers where each part was written."""
+"""Parsed data that remembers where each part was written, and whether it is flags or a schedule."""
 
 import re
 from collections.abc import Sequence
@@ -99,3 +99,24 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, YesOrNo):
         return str(value)
     return float(value) if isinstance(value, Written) else value
+
+
+_ONLY_IN_SCHEDULES = {"steps", "preset", "guards", "extends", "cohorts"}
+_ONLY_IN_FLAGS = {
+    *("key", "flags", "percent", "rules", "groups", "variants", "overrides"),
+    *("enabled", "killed", "salt", "bucketing", "bucket_by"),
+}
+
+
+def looks_like_flags(tree: Any) -> bool:
+    if isinstance(tree, Items):
+        return any(map(looks_like_flags, tree))
+    return isinstance(tree, Table) and _score(tree) > 0
+
+
+def looks_like_schedule(tree: Any) -> bool:
+    return isinstance(tree, Table) and _score(tree) < 0
+
+
+def _score(tree: Table) -> int:
+    return len(tree.keys() & _ONLY_IN_FLAGS) - len(tree.keys() & _ONLY_IN_SCHEDULES)

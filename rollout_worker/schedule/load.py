@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from rollout_worker.errors import BadInput
-from rollout_worker.files.kinds import looks_like_flags
 from rollout_worker.files.parse import Notes, parse_bytes, parse_file
-from rollout_worker.files.tree import InvalidFile, Items, Mistake, Place, Table
+from rollout_worker.files.tree import InvalidFile, Items, Mistake, Place, Table, looks_like_flags
 from rollout_worker.files.validate import validate
 from rollout_worker.schedule.doubts import find_doubts, refuse_ambiguous_count
 from rollout_worker.schedule.model import Schedule

@@ -14,9 +14,9 @@ from rollout_worker.schedule.model import BUILTIN, DEFAULT_SOURCE
 from rollout_worker.service.source_clock import SourceClock
 from rollout_worker.settings import Settings
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.builtin import BuiltinStore
+from rollout_worker.stores.builtin.publisher import Publisher
+from rollout_worker.stores.builtin.store import BuiltinStore
 from rollout_worker.stores.protocol import Store
-from rollout_worker.stores.publisher import Publisher
 
 if TYPE_CHECKING:
     from rollout_worker.metrics.protocol import Source

@@ -19,7 +19,7 @@ from rollout_worker.db import outbox
 from rollout_worker.notify.webhook import Webhook
 from rollout_worker.service import store_sync
 from rollout_worker.service.checks import check
-from rollout_worker.stores.builtin import BuiltinStore
+from rollout_worker.stores.builtin.store import BuiltinStore
 from rollout_worker.stores.systems.shipeasy import Shipeasy
 
 #: What a worker imports only once it runs.

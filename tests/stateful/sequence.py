@@ -19,7 +19,7 @@ from rollout_worker.service.commands.promote import promote
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.views import status
 from rollout_worker.settings import Settings
-from rollout_worker.stores.publisher import Publisher
+from rollout_worker.stores.builtin.publisher import Publisher
 from tests.stateful.promises import Promises
 from tests.stateful.surroundings import FLAG, BuiltinFlag, Metrics, MetricsByStore, OutsideFlag
 from tests.support.claims import claim_due

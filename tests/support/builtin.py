@@ -5,8 +5,8 @@ from rollout_worker.db import flags
 from rollout_worker.db.database import Database
 from rollout_worker.evaluator.flag import Flag
 from rollout_worker.sdk import FlagClient
-from rollout_worker.stores.builtin import BuiltinStore
-from rollout_worker.stores.publisher import Publisher
+from rollout_worker.stores.builtin.publisher import Publisher
+from rollout_worker.stores.builtin.store import BuiltinStore
 from tests.support.harness import Harness
 from tests.support.servers import wait_for
 

@@ -8,7 +8,7 @@ from rollout_worker.db import flag_reads, measurements, outbox, tables, thinning
 from rollout_worker.db.database import Database
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.views.history import exposed_span
-from rollout_worker.stores.publisher import NotPublished
+from rollout_worker.stores.builtin.publisher import NotPublished
 
 THIN_EVERY_SECONDS = 7200
 _TURN_SECONDS = 60

@@ -21,7 +21,7 @@ from rollout_worker.service import store_sync
 from rollout_worker.service.commit import record
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable
-from rollout_worker.stores.publisher import NotPublished
+from rollout_worker.stores.builtin.publisher import NotPublished
 
 _NO_REASON = "no reason given"
 

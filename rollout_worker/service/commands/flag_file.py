@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from rollout_worker.evaluator.flag import Flag
-from rollout_worker.files.kinds import looks_like_flags, looks_like_schedule
 from rollout_worker.files.parse import Notes, parse_file
 from rollout_worker.files.tree import (
     InvalidFile,
@@ -16,6 +15,8 @@ from rollout_worker.files.tree import (
     Written,
     YesOrNo,
     doubt_about_point,
+    looks_like_flags,
+    looks_like_schedule,
 )
 from rollout_worker.files.validate import is_extension, validate
 

@@ -19,8 +19,8 @@ from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable
 from rollout_worker.service.store_sync import outside_edit
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.builtin import state_of
-from rollout_worker.stores.publisher import NotPublished
+from rollout_worker.stores.builtin.publisher import NotPublished
+from rollout_worker.stores.builtin.store import state_of
 
 
 @dataclass

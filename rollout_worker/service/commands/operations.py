@@ -16,7 +16,7 @@ from rollout_worker.service.commands.actor import Actor
 from rollout_worker.service.commands.which_store import store_meant
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.views import export, status
-from rollout_worker.stores.publisher import NotPublished
+from rollout_worker.stores.builtin.publisher import NotPublished
 
 if TYPE_CHECKING:
     from rollout_worker.service.commands.start import Started

@@ -21,7 +21,7 @@ from rollout_worker.service.dry_runs.metric_checks import check_metrics
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.service.storable import storable
 from rollout_worker.spelling import suggest
-from rollout_worker.stores.builtin import state_of
+from rollout_worker.stores.builtin.store import state_of
 from rollout_worker.stores.protocol import FlagState, Unrampable
 from rollout_worker.units import plain
 

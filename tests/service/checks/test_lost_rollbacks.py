@@ -12,7 +12,7 @@ from rollout_worker.evaluator.flag import Flag
 from rollout_worker.service import commit
 from rollout_worker.service.checks import check
 from rollout_worker.service.commands import controls, flags, start
-from rollout_worker.stores.builtin import BuiltinStore
+from rollout_worker.stores.builtin.store import BuiltinStore
 from tests.support.prometheus import series
 from tests.support.receiver import Receiver
 from tests.support.service import errors_guard, query_guard, schedule, steps

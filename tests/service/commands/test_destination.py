@@ -11,7 +11,7 @@ from rollout_worker.service.background import housekeeping
 from rollout_worker.service.commands import controls, flags
 from rollout_worker.service.runtime import Runtime
 from rollout_worker.settings import Settings
-from rollout_worker.stores.publisher import NotPublished
+from rollout_worker.stores.builtin.publisher import NotPublished
 from tests.support.service import steps
 from tests.support.world import FLAG
 

@@ -17,7 +17,7 @@ from rollout_worker.sdk.snapshot import Snapshot
 from rollout_worker.stores.protocol import StoreError
 
 if TYPE_CHECKING:
-    from rollout_worker.stores.redis_place import RedisPlace
+    from rollout_worker.stores.builtin.redis_place import RedisPlace
 
 T = TypeVar("T")
 _MOVE = "`rollout flags publish --move`"
@@ -58,7 +58,7 @@ class _File:
 def _open_place(destination: str | Path) -> "_File | RedisPlace":
     if isinstance(destination, Path):
         return _File(destination)
-    from rollout_worker.stores.redis_place import RedisPlace  # redis is slow to import
+    from rollout_worker.stores.builtin.redis_place import RedisPlace  # redis is slow to import
 
     return RedisPlace(destination)
 

@@ -12,8 +12,8 @@ from rollout_worker.evaluator.flag import Flag
 from rollout_worker.phrases import command
 from rollout_worker.schedule.model import BUILTIN
 from rollout_worker.spelling import suggest
+from rollout_worker.stores.builtin.publisher import Publisher
 from rollout_worker.stores.protocol import FlagState, Unrampable, WriteRefused
-from rollout_worker.stores.publisher import Publisher
 
 
 class BuiltinStore:
