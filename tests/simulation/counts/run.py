@@ -100,6 +100,8 @@ class Ledger:
         # Two metrics may be compared between their samples, so a reading may reach into the next.
         reaches = TRAFFIC_ENDS if world.errors != "label" and self.name == "errors" else 0
         between = world.scrape if service.balancer and self.name == "errors" else 0
+        # So may two cohorts while no pod has series of both. A first scrape is partly of the time before.
+        first = world.scrape if service.has_cohorts_apart(self.start) else between
         for key in {*truth, *self.counted}:
             counted, hidden = self.counted[key], service.hidden[self.name, *key]
             if key[2] not in columns - self.dropped_bounds:
@@ -121,8 +123,8 @@ class Ledger:
                 seen = sum(
                     gain
                     for at, arrival, gain in truth.get(key, ())
-                    if self.start + between < at <= self.settled
-                    and not any(first < at <= last + between for first, last in self.blind)
+                    if self.start + first < at <= self.settled
+                    and not any(since < at <= until + between for since, until in self.blind)
                     and not (self.too_late and arrival - at > 100)
                 )
                 if counted < seen - hidden - dips:

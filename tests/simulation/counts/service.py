@@ -38,6 +38,8 @@ class Process:
     #: The last value of each series that will ever arrive.
     sent: dict = field(default_factory=dict)
     scrapes: list = field(default_factory=list)
+    #: When each cohort first had a series.
+    first_seen: dict = field(default_factory=dict)
     #: The most by which one of its series has been below an earlier value.
     deepest_dip: int = 0
 
@@ -86,6 +88,12 @@ class Service:
             end = min(end, self.blind_from)
         ticks = range(math.ceil(start), math.floor(end))
         return sum(any(each[0] - world.scrape <= at <= each[-1] for each in spans) for at in ticks)
+
+    def has_cohorts_apart(self, moment):
+        """Return True if, a scrape after this time, both cohorts had series but no one pod had both."""
+        by = moment + self.world.scrape
+        cohorts = [{name for name, at in pod.first_seen.items() if at <= by} for pod in self.pods]
+        return max(map(len, cohorts)) == 1 and len(set().union(*cohorts)) == 2
 
     @property
     def blind_from(self):
@@ -217,6 +225,7 @@ class Service:
                 sent = count
             if count > (sent or 0):
                 self.truth[key].append((at, arrival, count - (sent or 0)))
+            process.first_seen.setdefault(key[1], at)
             process.deepest_dip = max(process.deepest_dip, (sent or 0) - count)
             process.sent[labels, key] = max(count, sent or 0)
             self._last[labels, key] = process, count
