@@ -37,6 +37,13 @@ def server():
         ]
         for cohort, each in itertools.product(("on", "off"), "01"):
             made_up.add(exports, {"job": "checkout", label: cohort, "slice": each, **labels})
+    of_successes = [
+        Export("rollout_events_total", labels={"flag": "checkout-v2", "event": "cart"}),
+        Export("rollout_events_total", labels={"flag": "checkout-v2", "event": "order"}, times=0.1),
+        Export("rollout_requests_total", labels={"flag": "new-pdf"}, **status("code", "2xx", "5xx")),
+    ]
+    for cohort, each in itertools.product(("on", "off"), "01"):
+        made_up.add(of_successes, {"job": "checkout", "cohort": cohort, "slice": each})
     made_up.add([Export("http_requests_total", **status("code"))], {"job": "shop"})
     gauges = {
         series(name, job="checkout"): [(at, 1) for at in made_up.times] for name in ("up", "queue_depth")
