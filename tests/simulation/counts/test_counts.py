@@ -57,7 +57,9 @@ def server():
         yield server
 
 
-@pytest.mark.parametrize("seed", [*range(6), 1675, 1716, 2173, 2393, 2459, 2959, 2967, 4568, 4611, 4758])
+@pytest.mark.parametrize(
+    "seed", [*range(6), 1675, 1716, 2173, 2393, 2459, 2959, 2967, 4568, 4611, 4758, 5473]
+)
 def test_a_drawn_world_keeps_the_rules(server, seed):
     assert Simulation(draw(seed), server).play() == [], draw(seed)
 

@@ -52,6 +52,8 @@ class Counter:
     values: list[float]
     #: The time of its first sample, if it is new. A zero has then been put before that.
     born: float | None = None
+    #: Whether its first value is the last before a long gap, at a time that is not known.
+    was_looked_up: bool = False
     #: Whether its first value is from before the guard's first reading, and a long gap follows.
     is_from_before: bool = False
     #: Whether no more samples are expected.

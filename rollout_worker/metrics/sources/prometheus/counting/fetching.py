@@ -108,6 +108,7 @@ class Fetcher:
         )
         for counter in late:
             counter.born = None if counter in earlier else counter.times[0]
+            counter.was_looked_up = counter in earlier
             counter.is_from_before = counter in earlier and counter not in recent
             # It is not known when the gap began. An hour puts nearly all of its gain in the past.
             before = start - 3600 if counter in earlier else counter.times[0] - scrape

@@ -277,7 +277,12 @@ def _parts_fell(steps: list[_Step]) -> bool:
     """
     counting = [(each, index) for each, index in steps if each.values[index - 1] > 2]
     fallen = [each for each, index in counting if 2 * each.values[index] + 2 < each.values[index - 1]]
-    return any(each.place.bound < float("inf") for each in fallen) or 2 * len(fallen) >= len(counting) > 0
+    if any(each.place.bound < float("inf") for each in fallen):
+        return True
+    # Values that were looked up may be of different processes.
+    return 2 * len(fallen) >= len(counting) > 0 and not any(
+        each.was_looked_up and index == 1 for each, index in counting
+    )
 
 
 def _only_dips(counter: Counter) -> bool:

@@ -148,7 +148,7 @@ def counts_of(totals: Totals, cohorts: Collection[str], usable: Sequence[float],
     slices = {
         part: Counts(row[0], row[1], tuple(zip(usable, row[2:], strict=True)))
         for part, row in sorted(rows.items())
-        if sliced and (row[0] or row[1])
+        if sliced and any(row)
     }
     requests, errors, *within = (sum([row[at] for row in rows.values()], 0.0) for at in range(len(columns)))
     return Counts(requests, errors, tuple(zip(usable, within, strict=True)), slices)
