@@ -96,10 +96,14 @@ def after_a_step(part, *, cohorts, past=None):
 
 @pytest.mark.parametrize("cohorts", [True, False])
 def test_with_no_control_a_fall_at_the_step_is_blind_until_the_requests_come_back(cohorts):
-    watch, verdicts = after_a_step(0.5, cohorts=cohorts)
+    watch, verdicts = after_a_step(0.25 if cohorts else 0.5, cohorts=cohorts)
     assert "healthy" not in outcomes(verdicts) and outcomes(verdicts[3:]) == {"no_data"}
     assert "the service's traffic fell at this step, to 50% of what it was" in verdicts[-1].reason
     assert watch.repeat(20, Counts(1000)).verdict == "healthy"
+
+
+def test_at_100_percent_control_may_go_on_with_users_who_cannot_get_the_flag():
+    assert outcomes(after_a_step(0.5, cohorts=True)[1]) == {"healthy"}
 
 
 def test_a_fall_that_is_slight_or_usual_or_long_after_the_step_is_no_loss():

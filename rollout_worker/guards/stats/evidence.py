@@ -204,7 +204,10 @@ def _new_step(last: StepEvidence, exposure: Exposure) -> StepEvidence:
     if last.throughput.percent == exposure.percent:
         step.throughput, step.canary_share = last.throughput, last.canary_share
     else:
-        step.throughput = last.throughput.for_next_step()
+        # At 100% only the canary is read. Control may go on, with users who can never get the flag.
+        is_canary_alone = exposure.cohorts and exposure.percent == 100
+        pace = last.canary_pace if is_canary_alone else last.throughput
+        step.throughput = traffic.Throughput(pace_before=pace.level, percent_before=last.throughput.percent)
     return step
 
 

@@ -134,6 +134,14 @@ class Pace:
             seconds, min(self.seconds, ONSET_SECONDS)
         )
 
+    @property
+    def level(self) -> float:
+        """The pace that a later fall is measured from, or 0 if there were too few requests to tell."""
+        pace = self.per_second
+        if self.seconds < ONSET_SECONDS / 2:  # in so short a step, one scrape too many is a large error
+            pace *= max(0.0, 1 - _SHORTEST_SECONDS / (self.seconds or 1))
+        return pace if pace * min(self.seconds, ONSET_SECONDS) >= FALL_REQUESTS else 0.0
+
 
 @dataclass(slots=True)
 class Throughput(Pace):
@@ -145,13 +153,6 @@ class Throughput(Pace):
     percent_before: float = 0.0
     #: For how long it has been down since the step.
     fallen_seconds: float = 0.0
-
-    def for_next_step(self) -> "Throughput":
-        pace = self.per_second
-        if self.seconds < ONSET_SECONDS / 2:  # in so short a step, one scrape too many is a large error
-            pace *= max(0.0, 1 - _SHORTEST_SECONDS / (self.seconds or 1))
-        is_known = pace * min(self.seconds, ONSET_SECONDS) >= FALL_REQUESTS
-        return Throughput(pace_before=pace if is_known else 0.0, percent_before=self.percent)
 
 
 @dataclass(slots=True)
