@@ -267,3 +267,10 @@ def test_the_requests_hurt_leave_out_a_client_who_failed_in_an_earlier_step():
     assert watch.repeat(10, fine, fine).verdict == "healthy"
     watch.step_to(50)
     assert watch.repeat(3, sliced([Counts(500, 100)] * 16), fine).counts["hurt"] == 3 * 1600
+
+
+def test_a_thin_canary_is_not_healthy_on_a_handful_of_requests_after_an_outage_of_both_cohorts():
+    watch, fine = Watch(error_guard(), percent=1), Counts(2000, 2)
+    watch.repeat(10, Counts(20, 10), Counts(2000, 1000))
+    verdicts = [watch.check(Counts(5), fine) for _ in range(30)]
+    assert "healthy" not in outcomes(verdicts[:9]) and verdicts[-1].verdict == "healthy"

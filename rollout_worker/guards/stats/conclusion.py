@@ -176,6 +176,8 @@ def _short_of_a_breach(
         return Conclusion(
             "healthy", f"{_name(step.left_out)} no worse than before, and the rest within the limit"
         )
+    if step.judged.requests < exposure.min_requests / 2:  # not all of it, since these counts fade
+        return Conclusion("undecided", "too few requests since it was over the limit")
     return Conclusion("healthy", "the latest requests are within the limit")
 
 
