@@ -76,8 +76,10 @@ class CheckQueue:
         free = self._threads - len(self._running)
         #: How many more threads each may take before it holds half of those that the others leave.
         room = {systems: (free - held + 1) // 2 for systems, held in by_systems.items()}
+        # One check with a slow query says nothing of its source, so another query may still be tried there.
+        lone = {lane.systems for lane in lanes if lane.queries and by_systems[lane.systems] == 1}
         return Busy(
-            {systems for systems, more in room.items() if more <= 0},
+            {systems for systems, more in room.items() if more <= 0 and systems not in lone},
             {lane.queries for lane, held in lanes.items() if lane.queries and held >= room[lane.systems]},
             set(self._overrunning),
         )

@@ -112,3 +112,10 @@ def test_a_worker_that_stops_does_not_work_through_its_queue(worker):
     worker.queue.stop()
     worker.finish()
     assert sorted(worker.done) == list(range(1, 9))
+
+
+def test_with_two_threads_a_query_that_hangs_leaves_one_for_another_query_of_its_source():
+    worker, systems = Worker(2), "builtin prometheus, with queries"
+    assert worker.hang([Lane(systems, "a")] * 5) == 1
+    assert worker.can_check(Lane(systems, "b"))
+    worker.finish()
