@@ -9,7 +9,7 @@ from decimal import Decimal
 from itertools import pairwise
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, WithJsonSchema
+from pydantic import AfterValidator, BaseModel, ConfigDict, PlainSerializer, PlainValidator, WithJsonSchema
 
 from rollout_worker import units
 
@@ -38,6 +38,12 @@ def _seconds_text(seconds: float) -> str:
 
 def _share_text(share: float) -> str:
     return f"{units.plain(Decimal(str(share)) * 100)}%"
+
+
+def _above_zero(seconds: float) -> float:
+    if seconds <= 0:
+        raise ValueError("must be above 0")
+    return seconds
 
 
 def _duration(value: object) -> float:
@@ -99,6 +105,7 @@ _NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
 
 #: Seconds.
 Duration = Annotated[float, PlainValidator(_duration), PlainSerializer(_seconds_text), _TEXT]
+PositiveDuration = Annotated[Duration, AfterValidator(_above_zero)]
 #: Seconds.
 Latency = Annotated[float, PlainValidator(_latency), PlainSerializer(_seconds_text), _TEXT]
 #: A fraction: 1% is 0.01.

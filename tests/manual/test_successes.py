@@ -1,11 +1,9 @@
 """The how-tos of docs/successes.md: the page's code counts, a real Prometheus scrapes, and workers decide."""
 
-import contextlib
 import os
 import random
 import subprocess
 import sys
-import threading
 import time
 from collections import deque
 from functools import partial
@@ -19,6 +17,7 @@ from tests.manual.blocks import Entry
 from tests.support.processes import rollout, rollout_json
 from tests.support.prometheus import Prometheus
 from tests.support.servers import free_port, wait_for
+from tests.support.service import every
 
 PAGE = "docs/successes.md"
 
@@ -42,23 +41,6 @@ def ramp(tmp_path, monkeypatch):
         return done.returncode, rollout_json("status", flag)
 
     return run
-
-
-@contextlib.contextmanager
-def every(seconds, action):
-    stop = threading.Event()
-
-    def repeat():
-        while not stop.wait(seconds):
-            action()
-
-    thread = threading.Thread(target=repeat)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
 
 
 @pytest.fixture

@@ -37,26 +37,35 @@ class Service:
 
 
 @contextlib.contextmanager
-def pumping(prometheus, percents, every=0.25):
-    """Writes services' metrics in real time. `percents` maps each Service to a function, and may grow."""
+def every(seconds, action):
+    """Calls `action` from a thread, at this interval."""
     stop = threading.Event()
 
-    def pump():
-        while not stop.wait(every):
-            values = {}
-            for service, percent in list(percents.items()):
-                values |= service.serve(every, float(percent()))
-            with contextlib.suppress(OSError, HTTPException, AssertionError):  # a test may have stopped it
-                if values:
-                    prometheus.write_at(time.time(), values)
+    def repeat():
+        while not stop.wait(seconds):
+            action()
 
-    thread = threading.Thread(target=pump, daemon=True)
+    thread = threading.Thread(target=repeat, daemon=True)
     thread.start()
     try:
         yield
     finally:
         stop.set()
         thread.join()
+
+
+def pumping(prometheus, percents, seconds=0.25):
+    """Writes services' metrics in real time. `percents` maps each Service to a function, and may grow."""
+
+    def pump():
+        values = {}
+        for service, percent in list(percents.items()):
+            values |= service.serve(seconds, float(percent()))
+        with contextlib.suppress(OSError, HTTPException, AssertionError):  # a test may have stopped it
+            if values:
+                prometheus.write_at(time.time(), values)
+
+    return every(seconds, pump)
 
 
 def errors_guard(job="checkout", **fields):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from pydantic import Field, field_validator
 
-from rollout_worker.files.fields import Duration
+from rollout_worker.files.fields import PositiveDuration
 from rollout_worker.guards.reading import HISTORY_INTERVAL_SECONDS, HISTORY_SECONDS, Counts, Reading
 from rollout_worker.metrics.breakdown import Breakdown, BreakdownRequest, Count, Span, Tally
 from rollout_worker.metrics.protocol import Finding, Probe, ReadRequest
@@ -28,16 +28,9 @@ class WindowedOptions(HttpOptions):
     """The settings that tables and Datadog share."""
 
     timeout: Timeout = 10.0
-    max_age: Duration = Field(default=180.0, validate_default=False)
+    max_age: PositiveDuration = Field(default=180.0, validate_default=False)
     #: The labels that may be named as explaining a breach. Others could hold ids or secrets.
     breakdown_labels: tuple[Text, ...] = ("route", "endpoint", "resource_name", "method", "region", "version")
-
-    @field_validator("max_age")
-    @classmethod
-    def _positive(cls, seconds: float) -> float:
-        if seconds <= 0:
-            raise ValueError("must be above 0")
-        return seconds
 
     @field_validator("breakdown_labels", mode="before")
     @classmethod

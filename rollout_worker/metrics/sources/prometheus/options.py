@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field, SecretStr, ValidationInfo, field_validator
 
-from rollout_worker.files.fields import Duration
+from rollout_worker.files.fields import Duration, PositiveDuration
 from rollout_worker.outbound.options import BaseUrl, Options, Secret, Text, Timeout, Word
 from rollout_worker.settings import Settings, check_http_url
 
@@ -20,7 +20,7 @@ class PrometheusOptions(Options):
     ca_file: Path | None = None
     timeout: Timeout = 10.0
     ingestion_delay: Duration = Field(default=2.0, validate_default=False)
-    max_age: Duration = Field(default=180.0, validate_default=False)
+    max_age: PositiveDuration = Field(default=180.0, validate_default=False)
     #: Whose managed Prometheus this is. Only a `[sources.NAME]` table has these two.
     cloud: Literal["aws", "google", "azure"] | None = None
     region: Word | None = None
@@ -44,13 +44,6 @@ class PrometheusOptions(Options):
         if path and not path.exists():
             raise ValueError(f"there is no file {path}")
         return path
-
-    @field_validator("max_age")
-    @classmethod
-    def _positive(cls, seconds: float) -> float:
-        if seconds <= 0:
-            raise ValueError("must be above 0")
-        return seconds
 
     @classmethod
     def from_settings(cls, settings: Settings) -> "PrometheusOptions":
