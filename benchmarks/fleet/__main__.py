@@ -1,4 +1,7 @@
-"""`python -m benchmarks.fleet`. Exits with 1 if a target is missed. README.md here has the method."""
+"""`python -m benchmarks.fleet`. Exits with 1 if a target is missed or a part fails.
+
+README.md here has the method.
+"""
 
 import argparse
 import contextlib
@@ -14,14 +17,14 @@ from typing import Any
 
 from benchmarks.fleet import command, disk, history, large, lateness, overload, reaction, report, throughput
 from benchmarks.fleet.deployment import WORKERS, Deployment
-from benchmarks.fleet.servers import NEW, Servers, both_versions, running, tell
+from benchmarks.fleet.servers import FAILED, NEW, Servers, both_versions, part, running, tell
 from benchmarks.fleet.services import KINDS, PLAIN, SLICED, TARGETS
 from tests.support.servers import wait_for
 
 #: Takes a figure's name, a version's name and what was measured.
 Save = Callable[[str, str, Any], None]
-_SIZES = [1000, 1500, 2000, 3000, 4000]
-_RELEASED_SIZES = [3000, 4000, 5000, 6000]
+#: Around the most that each version keeps on time on two cores. Each size that is tried takes 75 seconds.
+_SIZES, _RELEASED_SIZES = [1500, 2000, 2500, 3000], [4000, 5000, 6000]
 #: What `--quick` changes the defaults to.
 _QUICK = {"rollouts": 200, "started": 100, "victims": 50, "sizes": [], "commands": 0, "disk": 0, "pods": []}
 
@@ -81,14 +84,14 @@ def _deploy(servers: Servers, options: argparse.Namespace, stack: contextlib.Exi
     deployments = [Deployment(servers, each, kind, stack) for kind in KINDS for each in servers.versions]
     for each in deployments:
         each.python("-m", "rollout_worker", "status")  # creates the tables
-    wait_for(lambda: servers.ask_exporter("/ready"), 900, "every target's past", every=1)
+    wait_for(lambda: servers.ask_exporter("/ready"), 300, "every target's past", every=1)
     tell("starting one rollout for each scrape target")
 
     def begin(deployment: Deployment) -> None:
         deployment.start(range(TARGETS))
         deployment.size = TARGETS
         deployment.start_workers()
-        wait_for(lambda: deployment.holding() == TARGETS, 900, f"first steps ({deployment})", every=0.5)
+        wait_for(lambda: deployment.holding() == TARGETS, 420, f"first steps ({deployment})", every=0.5)
         deployment.check_only_on_demand()
         deployment.age()
 
@@ -103,60 +106,62 @@ def _deploy(servers: Servers, options: argparse.Namespace, stack: contextlib.Exi
 
 def _measure(servers: Servers, options: argparse.Namespace, save: Save) -> None:
     if options.disk and not options.flat_out:  # while Prometheus is being filled
-        tell(f"{disk.DAYS} days of measurements")
-        save("disk", NEW, disk.megabytes_for_a_thousand(servers, options.disk))
+        with part("disk"):
+            tell(f"{disk.DAYS} days of measurements")
+            save("disk", NEW, disk.megabytes_for_a_thousand(servers, options.disk))
     with contextlib.ExitStack() as stack:
         deployments = _deploy(servers, options, stack)
         flat_out = throughput.measure(deployments)
         for each, found in flat_out.items():
             save(f"flat out, {each.kind.name}", each.version.name, found)
-
         if options.flat_out:
             return
 
-        for each in deployments:
+        for each, found in flat_out.items():
             if each.kind == SLICED and not options.no_overload:
-                save(
-                    "overload",
-                    each.version.name,
-                    overload.measure(each, throughput.best_rate(flat_out[each])),
-                )
+                with each.turn("overload"):
+                    save("overload", each.version.name, overload.measure(each, throughput.best_rate(found)))
 
         plain = [each for each in deployments if each.kind == PLAIN]
         if options.commands:
             _time_commands(plain, options.commands, save)
-
-        # A service that has failed stays so, and each version therefore starts rollouts for other services.
-        started = range(options.rollouts, options.rollouts + options.started)
         for place, each in enumerate(plain):
+            # A service that has failed stays so, so each version starts rollouts for other services.
             each.size += place * options.started
-            each.keep_only(options.fewer)
-            each.run_only(range(WORKERS))
-            throughput.one_round(each)  # catches up on the time that it was frozen
-            each.check_on_schedule()
-            own = [number + place * options.started for number in started]
-            save("starting", each.version.name, lateness.while_starting(each, options.started))
-            victims = random.Random(options.seed).sample(own, options.victims)
-            save("reaction", each.version.name, reaction.measure(each, victims, options.seed))
+            with each.turn("starting and rollbacks"):
+                _start_and_roll_back(each, options, save)
             each.size = options.rollouts + 2 * options.started
             if options.sizes:
                 sizes = options.sizes if each.version.name == NEW else options.released_sizes
-                _find_largest_fleet(each, sizes, save)
+                with each.turn("on time"):
+                    _find_largest_fleet(each, sizes, save)
             if options.entries and each.version.name == NEW:
-                found = history.measure(each, options.entries)
-                titled = [(f"With {options.entries:,} audit entries, {what}", said) for what, said in found]
-                save("long audit log", NEW, titled)
-            each.run_only([])
+                with each.turn("long audit log"):
+                    timed = history.measure(each, options.entries)
+                    entries = f"With {options.entries:,} audit entries"
+                    save("long audit log", NEW, [(f"{entries}, {what}", said) for what, said in timed])
 
 
 def _time_commands(plain: list[Deployment], runs: int, save: Save) -> None:
     for each in plain:
         each.run_only(range(WORKERS))
     for setup in command.SETUPS:
-        for each, found in zip(plain, command.measure(plain, setup, runs), strict=True):
-            save(f"command, {setup}", each.version.name, found)
+        with part(f"command, {setup}"):
+            for each, found in zip(plain, command.measure(plain, setup, runs), strict=True):
+                save(f"command, {setup}", each.version.name, found)
     for each in plain:
         each.run_only([])
+
+
+def _start_and_roll_back(fleet: Deployment, options: argparse.Namespace, save: Save) -> None:
+    victims = random.Random(options.seed).sample(
+        range(fleet.size, fleet.size + options.started), options.victims
+    )
+    fleet.keep_only(options.fewer)
+    throughput.one_round(fleet)  # catches up on the time that it was frozen
+    fleet.check_on_schedule()
+    save("starting", fleet.version.name, lateness.while_starting(fleet, options.started))
+    save("reaction", fleet.version.name, reaction.measure(fleet, victims, options.seed))
 
 
 def _find_largest_fleet(fleet: Deployment, sizes: list[int], save: Save) -> None:
@@ -171,18 +176,18 @@ def _find_largest_fleet(fleet: Deployment, sizes: list[int], save: Save) -> None
 
 
 def _measure_all(options: argparse.Namespace, save: Save) -> None:
+    plain = options.rollouts
+    if not options.flat_out:
+        plain += 2 * options.started + (max(options.sizes + options.released_sizes) if options.sizes else 0)
+    services = [plain if kind == PLAIN else options.fewer for kind in KINDS]
     with both_versions() as versions:
-        for pods in options.pods:
-            tried = [each for each in versions if each.name == NEW or pods <= options.released_pods]
-            for name, found in large.measure(pods, tried).items():
-                save(f"{pods} pods", name, found)
-        plain = options.rollouts
-        if not options.flat_out:
-            plain += 2 * options.started + (
-                max(options.sizes + options.released_sizes) if options.sizes else 0
-            )
-        with running(versions, [plain if kind == PLAIN else options.fewer for kind in KINDS]) as servers:
+        with part("setting up the fleets"), running(versions, services) as servers:
             _measure(servers, options, save)
+        for pods in () if options.flat_out else options.pods:
+            tried = [each for each in versions if each.name == NEW or pods <= options.released_pods]
+            with part(f"{pods} pods"):
+                for name, found in large.measure(pods, tried).items():
+                    save(f"{pods} pods", name, found)
 
 
 def main() -> int:
@@ -198,8 +203,8 @@ def main() -> int:
             _measure_all(options, save)
             tell(f"took {(time.time() - began) / 60:.1f} minutes; the results are in {options.json}")
     finally:
-        print(report.table(results))
-    return int(report.has_missed(results))
+        print(report.table(results), *(f"\nFailed: {name}" for name in FAILED), sep="\n")
+    return int(report.has_missed(results) or bool(FAILED))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import json
 import signal
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import psutil
 import psycopg
 
 from benchmarks.fleet import services
-from benchmarks.fleet.servers import Servers, Version
+from benchmarks.fleet.servers import Servers, Version, part
 from benchmarks.fleet.services import CHECK_SECONDS, TARGETS, Kind
 from tests.support.processes import Running
 from tests.support.servers import Redis
@@ -60,6 +60,14 @@ class Deployment:
         """Let these workers run, and freeze the others, which then keep what they have cached."""
         for number, worker in enumerate(self.workers):
             worker.process.send_signal(signal.SIGCONT if number in awake else signal.SIGSTOP)
+
+    @contextlib.contextmanager
+    def turn(self, name: str, awake: Iterable[int] = range(WORKERS)) -> Iterator[None]:
+        """Run these workers for one part of the benchmark, and freeze them after it, even if it fails."""
+        with part(f"{name} ({self})"):
+            self.run_only(awake)
+            yield
+        self.run_only([])
 
     def python(self, *arguments: object, given: Any = None, **env: str) -> str:
         """Run Python with this version's code and settings, and return its output."""

@@ -26,13 +26,13 @@ from ruamel.yaml import YAML
 
 from benchmarks.decisions.released import REPOSITORY
 from benchmarks.fleet import report
-from benchmarks.fleet.servers import NEW, Version, tell
+from benchmarks.fleet.servers import FAILED, NEW, Version, part, tell
 from benchmarks.fleet.services import CHECK_SECONDS, SCRAPE_SECONDS, SLICES
 from rollout_worker.engine.next_check import EARLY_IN_STEP_SECONDS
 from rollout_worker.sdk import FlagClient
 from tests.support.prometheus import Prometheus, _field, _labels, _sample, _snappy
 
-PODS = (20, 100, 200, 400)
+PODS = (20, 400)
 _FLAG, _OF_SERVICE = "checkout-v2", 'job="checkout",flag="checkout-v2"'
 _REQUESTS_A_SECOND, _PAST_SECONDS, _MEASURED_SECONDS = 64, 300, 300
 _DRIVER = Path(__file__).with_name("large_driver.py")
@@ -73,11 +73,11 @@ class Pods:
 
     def _serve(self, seconds: float, percent: float, failing: float) -> list[float]:
         places = [(cohort, str(each)) for cohort in ("on", "off") for each in range(SLICES)]
-        for cohort, part in [*places, ("on", "none"), ("excluded", "none")]:
-            share = 0 if part == "none" else percent / 100 if cohort == "on" else 1 - percent / 100
+        for cohort, name in [*places, ("on", "none"), ("excluded", "none")]:
+            share = 0 if name == "none" else percent / 100 if cohort == "on" else 1 - percent / 100
             served, place = (
                 _REQUESTS_A_SECOND * seconds * share / SLICES,
-                (("cohort", cohort), ("slice", part)),
+                (("cohort", cohort), ("slice", name)),
             )
             failed = served * (failing if cohort == "on" else 0.002)
             gains = {
@@ -133,7 +133,10 @@ def measure(pods: int, versions: Sequence[Version]) -> dict[str, dict[str, float
 
         given = {"schedule": _schedule(), "start": start, "seconds": _MEASURED_SECONDS, "pid": process.pid}
         env = {"ROLLOUT_PROMETHEUS_URL": server.url, "ROLLOUT_PROMETHEUS_TIMEOUT": "60s"}
-        spent = {each.name: json.loads(each.python(_DRIVER, given=given, env=env)) for each in versions}
+        spent = {}
+        for each in versions:
+            with part(f"{pods} pods ({each.name})"):
+                spent[each.name] = json.loads(each.python(_DRIVER, given=given, env=env))
 
         before = sum(process.cpu_times()[:2])
         moments = range(0, _MEASURED_SECONDS, CHECK_SECONDS)
@@ -197,7 +200,7 @@ def main() -> int:
         return 0
     results = {f"{pods} pods": measure(pods, [Version(NEW, REPOSITORY)]) for pods in options.pods}
     print(report.table(results))
-    return int(report.has_missed(results))
+    return int(report.has_missed(results) or bool(FAILED))
 
 
 if __name__ == "__main__":

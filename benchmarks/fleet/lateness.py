@@ -59,7 +59,7 @@ def while_starting(deployment: Deployment, count: int) -> dict[str, float]:
     deployment.start(range(deployment.size, deployment.size + count))
     deployment.size += count
     started = time.time()
-    wait_for(lambda: deployment.holding() >= expected, 900, "every first step", every=2)
+    wait_for(lambda: deployment.holding() >= expected, 300, "every first step", every=2)
     # The new code lets first checks take turns, and logs their wait apart from lateness.
     logged = "\n".join(deployment.logged_since(marks))
     waits = [float(each) for each in re.findall(r"for the first time, after ([\d.]+)s", logged)]

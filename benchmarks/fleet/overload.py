@@ -3,7 +3,7 @@
 import time
 
 from benchmarks.fleet import throughput
-from benchmarks.fleet.deployment import WORKERS, Deployment
+from benchmarks.fleet.deployment import Deployment
 from benchmarks.fleet.lateness import summary
 from benchmarks.fleet.servers import tell
 from benchmarks.fleet.services import CHECK_SECONDS
@@ -18,7 +18,6 @@ def measure(deployment: Deployment, checks_a_second: float) -> dict[str, dict[st
     Prometheus on this machine could not scrape thousands of services with slices.
     """
     services, limit = deployment.size, round(checks_a_second * CHECK_SECONDS)
-    deployment.run_only(range(WORKERS))
     throughput.one_round(deployment)  # catches up on the time that it was frozen
     deployment.add_rollouts(max(0, 2 * limit - services), services)
     deployment.database.execute("UPDATE rollouts SET due_at = NULL, scheduled_at = NULL")
@@ -28,7 +27,6 @@ def measure(deployment: Deployment, checks_a_second: float) -> dict[str, dict[st
     # The others fall due at once, so that the backlog which would build up is there from the start.
     deployment.make_due(time.time(), 2 * limit, among="due_at IS NULL")
     found[TWICE] = _watch(deployment, 2 * limit, settle=1.5 * CHECK_SECONDS)
-    deployment.run_only([])
     return found
 
 

@@ -45,10 +45,10 @@ def rows(results: Results) -> Iterator[Row]:
         target: str = "",
         met: Callable[[Any, Any], bool | None] | None = None,
     ) -> Iterator[Row]:
-        found = results.get(key, {})
-        if NEW in found:
-            old, new = found.get(RELEASED), found[NEW]
-            yield Row(figure, say(old) if old else "", say(new), target, met(old, new) if met else None)
+        old, new = (results.get(key, {}).get(each) for each in (RELEASED, NEW))
+        if old or new:
+            verdict = met(old, new) if met and new else None
+            yield Row(figure, say(old) if old else "", say(new) if new else "", target, verdict)
 
     for key in (each for each in results if each.endswith(" pods")):
         yield from row(
@@ -131,7 +131,7 @@ def rows(results: Results) -> Iterator[Row]:
         "Until all of those are started, and have taken a step",
         _say_start,
         "started in a third of the release's time",
-        lambda old, new: new["seconds to start"] <= old["seconds to start"] / 3,
+        lambda old, new: old and new["seconds to start"] <= old["seconds to start"] / 3,
     )
     yield from row(
         "disk",
@@ -144,8 +144,8 @@ def rows(results: Results) -> Iterator[Row]:
         yield Row(figure, "", measured)
 
 
-def _is_faster(old: dict[str, dict[str, float]], new: dict[str, dict[str, float]]) -> bool:
-    return best_rate(new) >= 2.5 * best_rate(old)
+def _is_faster(old: dict[str, dict[str, float]] | None, new: dict[str, dict[str, float]]) -> bool | None:
+    return best_rate(new) >= 2.5 * best_rate(old) if old else None
 
 
 def _is_on_time_while_starting(_: object, new: dict[str, float]) -> bool | None:

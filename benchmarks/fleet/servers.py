@@ -11,6 +11,7 @@ import sys
 import tarfile
 import tempfile
 import time
+import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,8 @@ from tests.support.servers import Postgres, free_port
 
 RELEASED, NEW = "released", "new"
 RELEASED_COMMIT = "2e39931"
+#: The parts of this run that have failed.
+FAILED: list[str] = []
 
 
 class Version(NamedTuple):
@@ -41,7 +44,7 @@ class Version(NamedTuple):
             env=os.environ | env | {"PYTHONPATH": str(self.folder)},
             capture_output=True,
             text=True,
-            timeout=1800,
+            timeout=600,
         )
         if done.returncode:
             raise RuntimeError(f"{self.name}: {arguments} failed: {done.stderr[-2000:]}")
@@ -71,6 +74,16 @@ class Servers:
 
 def tell(text: str) -> None:
     print(time.strftime("%H:%M:%S"), text, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def part(name: str) -> Iterator[None]:
+    """Run one part of the benchmark. If it fails, say so and go on with the others."""
+    try:
+        yield
+    except Exception:
+        FAILED.append(name)
+        tell(f"{name} failed:\n{traceback.format_exc()}")
 
 
 @contextlib.contextmanager

@@ -16,7 +16,10 @@ GUARDS = 2
 
 
 def measure(deployments: Sequence[Deployment]) -> dict[Deployment, dict[str, dict[str, float]]]:
-    """Measure the deployments in turn, round by round, so that a slow minute affects them all."""
+    """Measure the deployments in turn, round by round, so that a slow minute affects them all.
+
+    One that failed in a measured round is left out of the results.
+    """
     results: dict[Deployment, dict[str, dict[str, float]]] = {each: {} for each in deployments}
     ended = dict.fromkeys(deployments, time.time())
     for awake, name in _ROUNDS:
@@ -24,14 +27,13 @@ def measure(deployments: Sequence[Deployment]) -> dict[Deployment, dict[str, dic
         for each in deployments:
             if name:  # every check is to have a new scrape to read
                 time.sleep(max(0, ended[each] + SCRAPE_SECONDS - time.time()))
-            each.run_only(awake)
-            time.sleep(_SETTLE_SECONDS if name else 0)
-            found = one_round(each)
-            each.run_only([])
+            with each.turn("flat out", awake):
+                time.sleep(_SETTLE_SECONDS if name else 0)
+                found = one_round(each)
+                if name:
+                    results[each][name] = found
             ended[each] = time.time()
-            if name:
-                results[each][name] = found
-    return results
+    return {each: found for each, found in results.items() if len(found) == 2}
 
 
 def one_round(deployment: Deployment) -> dict[str, float]:
@@ -41,7 +43,7 @@ def one_round(deployment: Deployment) -> dict[str, float]:
     cpu, began = deployment.cpu_seconds(), time.time()
     deployment.make_due(began)
     unchecked = f"state = 'running' AND due_at < {began + 43200}"
-    wait_for(lambda: not deployment.count(unchecked), 900, f"a round of checks ({deployment})")
+    wait_for(lambda: not deployment.count(unchecked), 180, f"a round of checks ({deployment})")
     took = time.time() - began
     spent = {name: seconds - cpu[name] for name, seconds in deployment.cpu_seconds().items()}
     checks = max(1, (deployment.count("true", "measurements") - rows) / GUARDS)
