@@ -98,3 +98,10 @@ def test_a_backtest_is_right_on_a_server_that_aligns_ranges(world, front_end):
     world.wait(600, checking=False)
     plan = schedule(cohorts=None, check_every="5m", steps=steps("1d", 100))
     assert backtest(world.runtime, plan, began, world.now).document()["state"] == "rolled_back"
+
+
+def test_a_start_sends_no_query_twice_and_no_range_query(world, front_end):
+    world.start(guards=[errors_guard()])
+    sent = [each.query for each in front_end.requests if "query" in each.query]
+    assert len(sent) == len({each["query"] for each in sent}) >= 3
+    assert not any("step" in each for each in sent)

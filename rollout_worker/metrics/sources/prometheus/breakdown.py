@@ -14,9 +14,14 @@ from rollout_worker.metrics.breakdown import Breakdown, BreakdownRequest, Count,
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, Sample
 from rollout_worker.metrics.sources.prometheus.discovery.cohorts import labels_named_for, slice_label
 from rollout_worker.metrics.sources.prometheus.discovery.histograms import bound_of
-from rollout_worker.metrics.sources.prometheus.queries import add_matchers, join_parts, selectors_of
+from rollout_worker.metrics.sources.prometheus.queries import (
+    add_matchers,
+    join_parts,
+    selectors_of,
+    without_bounds,
+)
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
-from rollout_worker.metrics.status_labels import any_of, status_labels
+from rollout_worker.metrics.status_labels import status_labels
 
 #: The most series in each part of the answer. A grouping that has more is not used.
 MOST_SERIES = 3000
@@ -87,8 +92,7 @@ def _gains(guard: CountingGuard, span: Span, state: ReaderState, at: float) -> d
         }
     histogram = selectors.read[0]
     if not state.native:
-        skipped = [("le", "!~", any_of(state.skipped_bounds))] if state.skipped_bounds else []
-        return {"buckets": gain(add_matchers(histogram, skipped))}
+        return {"buckets": gain(without_bounds(histogram, *(state.skipped_bounds or ())))}
     limit = guard.max * selectors.units_per_second
     fast = f"(histogram_fraction(-Inf, {limit}, {{0}}) * histogram_count({{0}}) >= 0)"
     return {"requests": gain(histogram, "histogram_count({0})"), "events": gain(histogram, fast)}

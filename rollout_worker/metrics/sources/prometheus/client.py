@@ -1,6 +1,7 @@
 """Prometheus's query API, with every way of failing turned into one error that says why."""
 
 import base64
+import copy
 import math
 import os
 import re
@@ -8,6 +9,7 @@ import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cache
 from itertools import compress
 from typing import Any, NamedTuple, Protocol
 from urllib.parse import unquote, urlsplit
@@ -107,6 +109,12 @@ class Prometheus:
         self._cloud = CloudCredentials(options) if options.cloud else None
         self._local = threading.local()
         self._clients: list[PrometheusConnect] = []
+
+    def remembering(self) -> "Prometheus":
+        """Return a short-lived copy that sends each instant query once. Callers then share its answers."""
+        twin = copy.copy(self)
+        twin.instant = cache(self.instant)  # type: ignore[method-assign]
+        return twin
 
     def instant(self, query: str, at: float, within: float | None = None) -> Answer:
         """Return a query's samples at one time. `within` shortens the timeout, in seconds."""
@@ -233,7 +241,7 @@ class Prometheus:
         status.
         """
         try:
-            body = from_json(response.content)
+            body = from_json(response.content, cache_strings="keys")
         except ValueError:
             body = None
         body = body if isinstance(body, dict) else {}

@@ -17,12 +17,11 @@ from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFa
 from rollout_worker.metrics.sources.prometheus.counting.counters import bound_of
 from rollout_worker.metrics.sources.prometheus.queries import (
     Selectors,
-    add_matchers,
     join_parts,
     selectors_of,
+    without_bounds,
 )
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
-from rollout_worker.metrics.status_labels import any_of
 
 #: A large service's history is shortened to about this many samples.
 _MOST_SAMPLES = 10_000_000
@@ -66,7 +65,7 @@ class _Queries:
     """The cohort label may be younger than the history, so these do not select on it."""
 
     def __init__(self, selectors: Selectors, state: ReaderState, bounds: list[float]) -> None:
-        self._selectors, self._skipped, self._bounds = selectors, state.skipped_bounds, bounds
+        self._selectors, self._skipped, self._bounds = selectors, state.skipped_bounds or (), bounds
         self.scrape = state.scrape_seconds or 15.0
 
     def gains(self, seconds: float, by: str = "") -> str:
@@ -91,9 +90,7 @@ class _Queries:
             }
             query = join_parts({"+Inf": requests, **parts}, "le")
         else:
-            buckets = add_matchers(
-                selectors.read[0], [("le", "!~", any_of(self._skipped))] if self._skipped else []
-            )
+            buckets = without_bounds(selectors.read[0], *self._skipped)
             query = summed(buckets, f"le, {by}" if by else "le")
         return f"({query}) * {scale!r}"
 

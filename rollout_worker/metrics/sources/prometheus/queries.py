@@ -121,6 +121,12 @@ def newest_input_query(guard: ReadsQuery) -> str | None:
     return join_parts({str(at): f"max(timestamp({each}))" for at, each in enumerate(selectors)}) or None
 
 
+@lru_cache(maxsize=CACHED_GUARDS)
+def without_bounds(buckets: str, *bounds: str) -> str:
+    """Narrow a classic histogram's selector to the buckets that have none of these values of `le`."""
+    return add_matchers(buckets, [("le", "!~", any_of(bounds))]) if bounds else buckets
+
+
 def bare_histogram(guard: ReadsHistogram) -> str:
     """Select the metric without `_bucket`, which is where a native histogram or a summary would be."""
     name, matchers = split_selector(guard.histogram)

@@ -62,7 +62,9 @@ class PrometheusSource:
         return read_history(self.client, request, reading)
 
     def probe(self, request: ReadRequest) -> Probe:
-        return probe_guard(self.client, request, self.readable_until(request.now), self.read)
+        client = self.client.remembering()
+        source = PrometheusSource(client, client if self.server is self.client else self.server)
+        return probe_guard(client, request, self.readable_until(request.now), source.read)
 
     def replay(self, start: float, end: float, every: float) -> tuple["PrometheusSource", float]:
         cache = Replay(self.client, self.readable_until(start), self.readable_until(end), every)

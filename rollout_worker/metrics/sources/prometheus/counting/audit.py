@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
 
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Scrapes
 from rollout_worker.metrics.sources.prometheus.queries import Selectors, join_parts
@@ -20,9 +21,9 @@ def note_samples(state: ReaderState, answers: Sequence[Scrapes], since: float, u
     """Remember how many samples a check saw in the minutes between two anchors."""
     minutes = range(max(int(since // 60), int(until // 60) - _MINUTES) + 1, int(until // 60) + 1)
     if minutes:
-        audited = (each for answer in answers for each in answer if each.labels.get("le", "+Inf") == "+Inf")
+        audited = [each.times for each in chain(*answers) if each.labels.get("le", "+Inf") == "+Inf"]
         seen = Counter[int]()
-        for moment, samples in Counter(moment for each in audited for moment in each.times).items():
+        for moment, samples in Counter(chain.from_iterable(audited)).items():
             seen[math.ceil(moment / 60)] += samples
         state.samples |= {str(minute): seen[minute] for minute in minutes}
 

@@ -68,16 +68,6 @@ class Counter:
         most = self.at(moment)
         self.values = [min(value, most) for value in self.values]
 
-    def rises_in_gap(self, moment: float, seconds: float) -> bool:
-        """Return True if the samples on either side of a time differ, and are more than `seconds` apart."""
-        after = bisect_right(self.times, moment)
-        if not 0 < after < len(self.times):
-            return False
-        return (
-            self.times[after] - self.times[after - 1] > seconds
-            and self.values[after] > self.values[after - 1]
-        )
-
     def interpolated(self, moment: float) -> float:
         after = bisect_right(self.times, moment)
         if not 0 < after < len(self.times):

@@ -1,23 +1,20 @@
 """Fetches a guard's series, and asks what their samples alone do not show: which are new, and which ended."""
 
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 from rollout_worker.guards.kinds import CountingGuard, ReadsHistogram
 from rollout_worker.metrics.sources.prometheus.client import Native, Prometheus, QueryFailed, Scrapes, Server
-from rollout_worker.metrics.sources.prometheus.counting.counters import Counter, Sorter, Target, bound_of
+from rollout_worker.metrics.sources.prometheus.counting.counters import Counter, Sorter, bound_of
 from rollout_worker.metrics.sources.prometheus.queries import (
     Selectors,
-    add_matchers,
     join_parts,
     narrowed_to,
     selectors_of,
+    without_bounds,
 )
-from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState
-from rollout_worker.metrics.status_labels import any_of
+from rollout_worker.metrics.sources.prometheus.state import ReaderState
 
 #: An instant query forgets a series after five minutes, whether or not it was marked as ended.
 MARKS_LAST_SECONDS = 280.0
@@ -26,28 +23,23 @@ _MANY_HISTOGRAMS = 16
 #: With this many series or more, there are so many targets that one of them is always about to be scraped.
 _MANY_SERIES = 1000
 #: How far back the last value of a series that seems new is looked for: the first that the server allows.
-_LOOKBACK_SECONDS, _SHORT_LOOKBACK_SECONDS, _LOOKBACK_TIMEOUT_SECONDS = 86400, 600, 3.0
-#: A gap that began more scrapes than this before the first reading may hold an older incident.
-_SCRAPES_BEFORE_START = 8
+LOOKBACK_SECONDS, _SHORT_LOOKBACK_SECONDS, _LOOKBACK_TIMEOUT_SECONDS = 86400, 600, 3.0
 
 
-@dataclass
 class Fetcher:
-    client: Prometheus
-    server: Server
-    guard: CountingGuard
-    state: ReaderState
+    def __init__(self, client: Prometheus, server: Server, guard: CountingGuard, state: ReaderState) -> None:
+        self.client, self.server, self.guard, self.state = client, server, guard, state
+        self._selectors = selectors_of(guard, state.native)
 
     @property
     def selectors(self) -> Selectors:
-        return selectors_of(self.guard, self.state.native)
+        if self._selectors.native != self.state.native:
+            self._selectors = selectors_of(self.guard, self.state.native)
+        return self._selectors
 
     def survey(self, at: float) -> float:
         """Size up a service before its first reading. Return the time of the latest series' newest sample."""
-        requests, state = self.selectors.requests, self.state
-        query = join_parts({"series": f"count({requests})", "oldest": f"min(timestamp({requests}))"})
-        found = {each.labels.get("part"): each.value for each in self.client.instant(query, at)}
-        series, oldest = found.get("series", 0), min(at, found.get("oldest", at))
+        state, (series, oldest) = self.state, count_series(self.client, self.selectors, at)
         if not state.size and series >= _MANY_SERIES:
             state.size, state.scrape_seconds = int(series) * 4, min(120.0, max(5.0, at - oldest))
         if state.skipped_bounds is None and series >= _MANY_HISTOGRAMS:
@@ -82,41 +74,6 @@ class Fetcher:
         self.state.size = sum(map(len, answers)) or self.state.size
         return answers
 
-    def add_earlier_values(
-        self, targets: Sequence[Target], sorter: Sorter, start: float, position: Position
-    ) -> None:
-        """Give a value to start from to each counter whose first sample is after the anchor.
-
-        It is zero for a new series. One that is back from a long gap goes on from its last value.
-        """
-        counters, scrape = [each for target in targets for each in target.counters], self.state.scrape_gap
-        late = [each for each in counters if each.times[0] > position.anchor]
-        long_ago = position.start - _SCRAPES_BEFORE_START * scrape
-        for counter in counters if start < long_ago else ():  # the samples at hand show such a gap too
-            last = bisect_right(counter.times, position.start) - 1
-            if 0 <= last < len(counter.times) - 1 and counter.times[last] < long_ago:
-                counter.times, counter.values = counter.times[last:], counter.values[last:]
-                counter.is_from_before = True
-        earlier = self._last_values(
-            [each for each in late if each.values[0]], sorter, start, _LOOKBACK_SECONDS
-        )
-        since_first = start - long_ago
-        recent = (
-            earlier
-            if since_first > _LOOKBACK_SECONDS
-            else self._last_values(earlier, sorter, start, since_first)
-        )
-        for counter in late:
-            counter.born = None if counter in earlier else counter.times[0]
-            counter.was_looked_up = counter in earlier
-            counter.is_from_before = counter in earlier and counter not in recent
-            # It is not known when the gap began. An hour puts nearly all of its gain in the past.
-            before = start - 3600 if counter in earlier else counter.times[0] - scrape
-            counter.times, counter.values = (
-                [before, *counter.times],
-                [earlier.get(counter, 0.0), *counter.values],
-            )
-
     def unmarked(self, counters: Sequence[Counter], at: float) -> Callable[[Counter], bool]:
         """Ask which of these series are not marked as ended, as they are once a scrape lacks them."""
         alive: set[object] = set()
@@ -128,12 +85,10 @@ class Fetcher:
         return lambda counter: (counter.selector, _identity(counter.labels, made_up)) in alive
 
     def _scrapes(self, start: float, end: float) -> list[Scrapes]:
-        selectors, skipped = self.selectors, self.state.skipped_bounds
+        selectors, skipped = self.selectors, self.state.skipped_bounds or ()
         if not isinstance(self.guard, ReadsHistogram):
             return [self.server.scrapes(each, start, end) for each in selectors.read]
-        selector = selectors.read[0]
-        if skipped and not selectors.native:
-            selector = add_matchers(selector, [("le", "!~", any_of(skipped))])
+        selector = without_bounds(selectors.read[0], *(() if selectors.native else skipped))
         answer = self.server.scrapes(selector, start, end)
         wanted = (each for each in answer if isinstance(each.values[0], Native) == selectors.native)
         return [Scrapes(wanted, answer.warning)]
@@ -142,7 +97,7 @@ class Fetcher:
         made_up = "le" if self.state.native else None
         return narrowed_to(selector, (dict(_identity(each.labels, made_up)) for each in counters))
 
-    def _last_values(
+    def last_values(
         self, counters: Iterable[Counter], sorter: Sorter, at: float, seconds: float
     ) -> dict[Counter, float]:
         """Return the last value that each of these had in the seconds before `at`, if it had one."""
@@ -166,6 +121,14 @@ class Fetcher:
             with suppress(QueryFailed):
                 return self.client.latest(query, at, _LOOKBACK_TIMEOUT_SECONDS)
         return self.client.latest(selector, at)
+
+
+def count_series(client: Prometheus, selectors: Selectors, at: float) -> tuple[float, float]:
+    """Return how many series count requests, and the time of the latest series' newest sample."""
+    requests = selectors.requests
+    query = join_parts({"series": f"count({requests})", "oldest": f"min(timestamp({requests}))"})
+    found = {each.labels.get("part"): each.value for each in client.instant(query, at)}
+    return found.get("series", 0), min(at, found.get("oldest", at))
 
 
 def _identity(labels: dict[str, str], without: str | None = None) -> frozenset[tuple[str, str]]:

@@ -32,7 +32,7 @@ _Step = tuple[Counter, int]
 
 @dataclass
 class Oddities:
-    """What `make_cumulative` found."""
+    """What is unusual in the samples of one check."""
 
     #: The times of gains that were left out, because they are no real traffic.
     jumps: list[float] = field(default_factory=list)
@@ -46,6 +46,8 @@ class Oddities:
     unsteady: str | None = None
     #: Whether a counter fell in a way that one restart does not explain.
     falling: bool = False
+    #: Whether a histogram has buckets but no count of its requests. It has been left out.
+    lost_count: bool = False
 
 
 def make_cumulative(
@@ -60,17 +62,9 @@ def make_cumulative(
         cumulative = [level]
         for index, value in enumerate(counter.values[1:], 1):
             cumulative.append(cumulative[-1] + decided.get(index, max(0.0, value - level)))
-            level = (
-                value if index in decided else max(level, value)
-            )  # a dip gains nothing until it is made up
+            # A dip gains nothing until it is made up.
+            level = value if index in decided else max(level, value)
         counter.values = cumulative
-    for target in targets:  # what a new process has counted is of its last scrape, however long it was down
-        for before, after in judge.found.restarts.get(target.name, ()):
-            for counter, index in (
-                _steps_at(target.counters, after) if after - before > 2 * scrape_seconds else ()
-            ):
-                counter.times = [*counter.times[:index], after - scrape_seconds, *counter.times[index:]]
-                counter.values = [*counter.values[:index], *counter.values[index - 1 :]]
     return judge.found
 
 
@@ -123,8 +117,8 @@ class _Judge:
 
     def _judge_fall(self, target: Target, fallen: list[Counter], moment: float) -> None:
         """Take a fall for a restart of the target or of one family, a dip or a jump, in that order."""
-        fallen = [each for each, index in _steps_at(fallen, moment) if index not in self.decided[each]]
-        steps = _steps_at(target.counters, moment)
+        fallen = [each for each, index in steps_at(fallen, moment) if index not in self.decided[each]]
+        steps = steps_at(target.counters, moment)
         before = max((each.times[index - 1] for each, index in steps if each.born != moment), default=moment)
         # A series that is back from a gap of its own says nothing of the others.
         if fallen and self._restarts([step for step in steps if step[0].times[step[1] - 1] >= before]):
@@ -137,7 +131,7 @@ class _Judge:
                 ):
                     self.decided[counter][index] = counter.values[index]
             return
-        for steps in self._by_family(_steps_at(self._families(target, fallen), moment)):
+        for steps in self._by_family(steps_at(self._families(target, fallen), moment)):
             if not self._restarts(steps) and not all(is_dip(each.values, index) for each, index in steps):
                 self.found.falling = True
                 self._leave_out(steps, moment, is_decided=bool(_later_gains(steps)))
@@ -164,7 +158,7 @@ class _Judge:
     def _judge_births(self, target: Target, moment: float) -> None:
         """Leave out the first values of series that only seem new: renamed, or old and only now scraped."""
         born = [each for each in target.counters if each.born == moment]
-        steps, affected = [(each, 1) for each in born], _steps_at(self._families(target, born), moment)
+        steps, affected = [(each, 1) for each in born], steps_at(self._families(target, born), moment)
         first, later = sum(each.values[1] for each, _ in _without_buckets(steps)), _later_gains(steps)
         if renamed := list(filter(None, map(self._old_name, born))):
             for counter in renamed:
@@ -207,7 +201,7 @@ class _Judge:
                     for earlier, later in pairwise(counter.values[max(0, index - 2) : index + 2])
                 ]
                 if sorted(beside)[-2:][0] < gain / 10:
-                    steps = _steps_at(self._families(target, [counter]), moment)
+                    steps = steps_at(self._families(target, [counter]), moment)
                     self._leave_out(steps, moment, is_decided=index + 1 < len(counter.values))
 
     def _leave_out(self, steps: list[_Step], moment: float, *, is_decided: bool) -> None:
@@ -258,7 +252,7 @@ class _Judge:
         return sum(map(_usual_gain, counters)) / self._scrape
 
 
-def _steps_at(counters: Sequence[Counter], moment: float) -> list[_Step]:
+def steps_at(counters: Sequence[Counter], moment: float) -> list[_Step]:
     """Return the counters that have a sample at this time and one before it."""
     found = ((each, bisect_left(each.times, moment)) for each in counters)
     return [

@@ -9,12 +9,13 @@ import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from rollout_worker.guards.kinds import CountingGuard, ReadsCounters, ReadsHistogram
 from rollout_worker.guards.reading import Counts, Reading
 from rollout_worker.metrics.protocol import ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus, QueryFailed, Scrapes, Server
-from rollout_worker.metrics.sources.prometheus.counting import audit, blindness, missed, totals
+from rollout_worker.metrics.sources.prometheus.counting import audit, blindness, gaps, missed, totals
 from rollout_worker.metrics.sources.prometheus.counting.counters import (
     COHORTS,
     ERRORS,
@@ -28,7 +29,6 @@ from rollout_worker.metrics.sources.prometheus.counting.counters import (
 from rollout_worker.metrics.sources.prometheus.counting.fetching import Fetcher
 from rollout_worker.metrics.sources.prometheus.counting.gains import Oddities, make_cumulative
 from rollout_worker.metrics.sources.prometheus.counting.settling import (
-    GAP_SCRAPES,
     LONGEST_WAIT_SECONDS,
     Cuts,
     cuts_for,
@@ -36,7 +36,6 @@ from rollout_worker.metrics.sources.prometheus.counting.settling import (
     leave_out_families,
     leave_out_partial_histograms,
     mark_ended,
-    uncovered_seconds,
 )
 from rollout_worker.metrics.sources.prometheus.counting.unsteady import FALLS_SECONDS
 from rollout_worker.metrics.sources.prometheus.diagnosis.absence import why_no_buckets
@@ -51,6 +50,19 @@ _LONG_BACKLOG_SECONDS, _LAST_PART_SECONDS = 300.0, 60.0
 _MOST_SAMPLES, _LONGEST_PART_SECONDS, _MOST_PARTS = 2_000_000, 6 * 3600.0, 30
 #: How often the labels are inspected though they seem the same.
 _REVIEW_SECONDS = 300.0
+
+
+class _Samples(NamedTuple):
+    """What one check has fetched, up to the time `until`."""
+
+    answers: list[Scrapes]
+    sorter: Sorter
+    #: Their counters have been made cumulative.
+    targets: list[Target]
+    found: Oddities
+    until: float
+    #: Why the answers may not be what they seem.
+    doubt: str | None
 
 
 class CountReader:
@@ -81,18 +93,16 @@ class CountReader:
             reading = self._read()
         except QueryFailed as error:
             reading = self._after_failure(error)
-        if self._state.scrape_seconds:
-            due = reading.end + self._scrape + self._client.options.ingestion_delay
-            reading = replace(reading, next_sample_at=due)
-        return replace(reading, query=graph_query(self._fetcher.selectors, self._request.cohorts))
+        due = reading.end + self._scrape + self._client.options.ingestion_delay
+        return replace(
+            reading,
+            next_sample_at=due if self._state.scrape_seconds else None,
+            query=graph_query(self._fetcher.selectors, self._request.cohorts),
+        )
 
     @property
     def _scrape(self) -> float:
         return self._state.scrape_gap
-
-    @property
-    def _sorter(self) -> Sorter:
-        return sorter_for(self._fetcher.selectors, self._request.cohorts, self._state.inspection.failures)
 
     @property
     def _longest_part(self) -> float:
@@ -106,18 +116,16 @@ class CountReader:
         if self._at - position.end > _MOST_PARTS * self._longest_part:
             return self._skip(self._at - _LONG_BACKLOG_SECONDS, "it is too long")
         until = min(self._at, position.end + self._longest_part)
-        answers, targets, found, unsure = self._fetch(min(position.anchor, position.settled, oldest), until)
-        reading, counters = self._empty, [each for target in targets for each in target.counters]
-        if targets:
-            reading = self._count(answers, targets, found, until)
+        samples = self._fetch(min(position.anchor, position.settled, oldest), until)
+        counters = [each for target in samples.targets for each in target.counters]
+        reading = self._count(samples) if counters else self._empty
         if until < self._at and reading.end <= reading.start:
             return self._skip(min(until, self._at - state.overlap), "it has no samples")
         if self._request.scope == "compared":
             reading = replace(reading, warning=missed.worse_outcomes(state, self._guard.bad_share))
-        if cause := self._mistake(counters, found):
+        if cause := self._mistake(counters, samples.found):
             state.is_mistake = True
-        warning = next(filter(None, (each.warning for each in answers)), None)
-        if cause := cause or unsure or warning or blindness.why_no_cohort(self._request, counters):
+        if cause := cause or samples.doubt or blindness.why_no_cohort(self._request, counters):
             return replace(reading, problem=("error", cause), catching_up=False)
         if reading.catching_up:
             return replace(
@@ -129,33 +137,36 @@ class CountReader:
         )
         return replace(reading, problem=("no_data", missing) if missing else reading.problem)
 
-    def _fetch(self, since: float, until: float) -> tuple[list[Scrapes], list[Target], Oddities, str | None]:
-        """Fetch the samples and work out their gains. Also return why the labels could not be inspected."""
+    def _fetch(self, since: float, until: float) -> _Samples:
+        """Fetch the samples and work out their gains."""
         state, was_falling = self._state, self._state.falling
         start = min(
             since - 2.2 * self._scrape, since // 60 * 60, until - FALLS_SECONDS if was_falling else until
         )
         answers = self._fetcher.scrapes(start, until)
-        unsure = self._inspect(answers, until)
-        targets = self._sorter.targets(answers)
-        gaps = [each.scrape_seconds for each in targets if each.scrape_seconds]
-        # One long gap may be an outage, so what is known grows by at most half at a time.
-        state.scrape_seconds = (
-            min(max(gaps), 1.5 * (state.scrape_seconds or 200)) if gaps else state.scrape_seconds
-        )
-        self._fetcher.add_earlier_values(targets, self._sorter, start, self._position)
-        found = make_cumulative(targets, self._sorter.family, self._scrape, until)
+        doubt = self._inspect(answers, until) or next(filter(None, (each.warning for each in answers)), None)
+        sorter = self._sorter()
+        targets = sorter.targets(answers)
+        if intervals := [each.scrape_seconds for each in targets if each.scrape_seconds]:
+            # One long gap may be an outage, so what is known grows by at most half at a time.
+            state.scrape_seconds = min(max(intervals), 1.5 * (state.scrape_seconds or 200))
+        gaps.add_earlier_values(targets, self._fetcher, sorter, start, self._position)
+        found = make_cumulative(targets, sorter.family, self._scrape, until)
+        gaps.date_restarts(targets, found, self._scrape)
         state.falling = found.falling
         if found.falling and not was_falling:
             return self._fetch(since, until)
-        return answers, targets, found, unsure
+        return _Samples(answers, sorter, targets, found, until, doubt)
+
+    def _sorter(self) -> Sorter:
+        return sorter_for(self._fetcher.selectors, self._request.cohorts, self._state.inspection.failures)
 
     def _inspect(self, answers: Sequence[Scrapes], at: float) -> str | None:
         """Hold the selectors against the labels, if those have changed. Return why that failed, if it did."""
         state = self._state
         shapes = {(number, *each.labels) for number, answer in enumerate(answers) for each in answer}
         outcomes = {name for _, *names in shapes for name in map(str, names) if OUTCOME_LABEL.search(name)}
-        telling = sorted(outcomes | self._sorter.cohort_labels)
+        telling = sorted(outcomes | self._sorter().cohort_labels)
         values = {tuple(map(each.labels.get, telling)) for answer in answers for each in answer}
         seen = zlib.crc32(repr(sorted(map(repr, [*shapes, *values]))).encode())
         is_due = self._is_live and not 0 <= at - (state.inspected_at or 0) < _REVIEW_SECONDS
@@ -171,21 +182,20 @@ class CountReader:
             state.inspected_at, state.labels_seen = at, seen
         return None
 
-    def _count(self, answers: list[Scrapes], targets: list[Target], found: Oddities, until: float) -> Reading:
+    def _count(self, samples: _Samples) -> Reading:
         """Report what the counters have gained and no reading has had yet, and move the position on."""
         state, position, start = self._state, self._position, self._empty.start
-        newest = max(target.newest for target in targets)
-        is_backlog = newest - start > _LONG_BACKLOG_SECONDS + 2 * self._request.schedule.check_every
-        is_split = is_backlog and until == self._at and until - newest < self._client.options.max_age
+        targets, found, until = samples.targets, samples.found, samples.until
         bounds = sorted({each.place.bound for target in targets for each in target.counters} - {math.inf})
-        unsettled, waited_in_vain, has_lost_count = self._wait_for_series(targets, found, bounds, until)
-        cuts = cuts_for(targets, newest - _LAST_PART_SECONDS if is_split else until, state.skew[0], unsettled)
+        given_up, latest = self._hold_back(samples, bounds), self._latest_cut(samples)
+        cuts = cuts_for(targets, latest, state.skew[0], found.undecided)
         settled = min(cuts.settled, until - state.lateness)
         overlap = state.overlap if self._is_live else 0.0
         anchor = max(position.anchor, min(settled, until - overlap) // 60 * 60)
+
         dropped = self._drop_late_errors(cuts) if cuts.aligned else 0.0
-        new, kept, usable, is_short = self._new_counts(cuts, anchor, bounds)
-        has_shrunk = is_short and not found.unsteady and self._has_shrunk(targets, bounds)
+        new, shortfall, kept = self._new_counts(samples.sorter, cuts, anchor, bounds)
+        usable = self._usable_bounds(new, bounds)
         end = round(max(start + 0.001 if new else start, *cuts.by_target.values()), 3)
         early_errors = self._errors_without_requests(new) if cuts.aligned else 0.0  # they wait for those
         if early_errors or (end <= start and settled <= position.settled):
@@ -194,69 +204,48 @@ class CountReader:
 
         blind, problem = self._blind_time(targets, found, cuts, min(settled, end))
         blind += dropped
+        has_shrunk = bool(shortfall) and not found.unsteady and totals.has_shrunk(targets, position, bounds)
         if not state.inspection.countable or (blind and cuts.aligned) or has_shrunk:
             new, blind = {}, max(blind, end - start)  # some counts without the others are a false rate
         if found.unsteady or has_shrunk:
             # What was reported no longer fits the samples. Only from here on can each be counted once.
-            [kept] = totals.add_up(dict.fromkeys(targets, end), [end], [], interpolate=cuts.aligned)
+            kept = totals.add_up(dict.fromkeys(targets, end), end, interpolate=cuts.aligned)
             blind, anchor, position.start = max(blind, end - position.settled), end, end
+
         since, position.anchor = position.anchor, anchor
         position.counted, position.bounds, position.end = kept, bounds, end
-        if self._is_live:
-            audit.note_samples(state, answers, since, anchor)
-            most = min(audit.MOST_LATENESS_SECONDS, self._longest_part)
-            late, cause = audit.audit(self._client, self._fetcher.selectors, state, position, until, most)
-            blind, problem = blind + late, cause or problem
+        too_late, cause = self._audit(samples, since) if self._is_live else (0.0, None)
         position.settled = max(position.settled, min(settled, end, until - state.lateness))
-        problem = (
-            blindness.LOST_COUNT
-            if has_lost_count
-            else problem or blindness.why_no_bound(self._guard, bounds, usable)
-        )
         missed.count_missed(state, self._guard, new, usable, end - start, exposed=self._request.exposed)
+        if found.lost_count and not position.waiting:
+            cause = blindness.LOST_COUNT
+        problem = cause or problem or blindness.why_no_bound(self._guard, bounds, usable)
+        return self._report(new, usable, blind + too_late + given_up, problem, catching_up=latest < self._at)
 
-        scope, sliced = self._request.scope, bool(self._request.cohorts and self._request.cohorts.slices)
-        return Reading(
-            start=start,
-            end=end,
-            settled=position.settled,
-            blind_seconds=round(blind + waited_in_vain, 3),
-            canary=totals.counts_of(
-                new, COHORTS if scope == "service" else ["canary"], usable, sliced=sliced
-            ),
-            control=totals.counts_of(new, ["control"], usable, sliced=sliced)
-            if scope == "compared"
-            else None,
-            problem=("no_data", problem) if problem else None,
-            catching_up=is_split or until < self._at,
-        )
-
-    def _wait_for_series(
-        self, targets: list[Target], found: Oddities, bounds: list[float], until: float
-    ) -> tuple[list[float], float, bool]:
-        """Hold back what is incomplete.
-
-        Return the times that are unsettled, the seconds given up, and whether a histogram has lost its count.
-        """
-        position, unsettled = self._position, [*found.undecided]
+    def _hold_back(self, samples: _Samples, bounds: list[float]) -> float:
+        """Leave out what is incomplete, as undecided. Return the seconds that were waited for in vain."""
+        _, sorter, targets, found, until, _ = samples
+        state, position = self._state, self._position
         missing = mark_ended(targets, found, self._fetcher, position, until)
         silent_since = min((each.times[-1] for each in missing), default=until)
         longest_wait = min(LONGEST_WAIT_SECONDS, self._longest_part)
         position.waiting = bool(missing) and until - silent_since < longest_wait
         if position.waiting:
-            leave_out_families(missing, targets, self._sorter)
-            unsettled.append(silent_since)
+            leave_out_families(missing, targets, sorter)
+            found.undecided.append(silent_since)
         if self._is_live:
-            learn_skew(self._state, targets, until)
-        has_lost_count = False
-        if bounds and isinstance(self._guard, ReadsHistogram) and not self._state.native:
-            births, has_lost_count = leave_out_partial_histograms(
-                targets, bounds, self._sorter, self._guard.max, until - self._state.overlap
-            )
-            unsettled += births
-        if position.waiting:
-            return unsettled, 0.0, False
-        return unsettled, until - silent_since, has_lost_count
+            learn_skew(state, targets, until)
+        if bounds and isinstance(self._guard, ReadsHistogram) and not state.native:
+            new_since = until - state.overlap
+            leave_out_partial_histograms(targets, found, bounds, sorter, self._guard.max, new_since)
+        return 0.0 if position.waiting else until - silent_since
+
+    def _latest_cut(self, samples: _Samples) -> float:
+        """Return the time that this check may count up to. A backlog's last minute is left to the next."""
+        until, newest = samples.until, max(target.newest for target in samples.targets)
+        longest = _LONG_BACKLOG_SECONDS + 2 * self._request.schedule.check_every
+        is_current = until == self._at and until - newest < self._client.options.max_age
+        return newest - _LAST_PART_SECONDS if is_current and newest - self._empty.start > longest else until
 
     def _drop_late_errors(self, cuts: Cuts) -> float:
         """Leave out errors that are of time whose requests have been reported. Return the time that is blind.
@@ -265,41 +254,40 @@ class CountReader:
         """
         position = self._position
         ends = dict.fromkeys(cuts.by_target, min(position.end, cuts.settled))
-        [before] = totals.add_up(ends, [position.anchor], [], interpolate=True)
-        late = totals.column_sum(totals.unreported(before, position.counted, before)[0], COHORTS, ERRORS)
+        before = totals.add_up(ends, position.anchor, interpolate=True)
+        late = totals.column_sum(totals.excess(before, position.counted), COHORTS, ERRORS)
         is_many = late > 3 + totals.column_sum(position.counted, COHORTS, ERRORS) / 10
         is_first = position.bounds is None
         if is_first or is_many:  # at first, both sides must start at the same moment
+            totals.add_shortfall(before, totals.excess(position.counted, before))
             position.counted = before
-        if is_many and not is_first:
-            return position.end - position.anchor
-        # There is no telling how much of a gap's gain came before that moment.
-        counters = (each for target in cuts.by_target for each in target.counters)
-        in_gap = is_first and any(
-            each.rises_in_gap(position.end, GAP_SCRAPES * self._scrape) for each in counters
-        )
-        return max(0.0, cuts.settled - position.end) if in_gap else 0.0
+        if is_first and gaps.rises_in_gap(cuts.by_target, position.end, self._scrape):
+            return max(0.0, cuts.settled - position.end)
+        return position.end - position.anchor if is_many and not is_first else 0.0
 
     def _new_counts(
-        self, cuts: Cuts, anchor: float, bounds: list[float]
-    ) -> tuple[Totals, Totals, list[float], bool]:
-        """Return the counts to report, those reported since the next anchor, and the bounds to report.
+        self, sorter: Sorter, cuts: Cuts, anchor: float, bounds: list[float]
+    ) -> tuple[Totals, Totals, Totals]:
+        """Return the counts to report, those reported but now lacking, and all reported since `anchor`."""
+        position = self._position
+        if position.bounds is not None and self._state.native:
+            totals.with_bounds(position.counted, position.bounds, bounds)
+        lacking = totals.lacking_bounds(cuts.by_target, bounds, sorter.family) if bounds else []
+        gained = totals.add_up(cuts.by_target, position.anchor, lacking, interpolate=cuts.aligned)
+        new, shortfall = totals.excess(gained, position.counted), totals.excess(position.counted, gained)
+        if anchor != position.anchor:
+            gained = totals.add_up(cuts.by_target, anchor, lacking, interpolate=cuts.aligned)
+        totals.add_shortfall(gained, shortfall)
+        return new, shortfall, gained
 
-        Last comes whether clearly more has been reported than the counters have gained up to the cuts.
-        """
-        position, known = self._position, self._position.bounds
-        lacking = totals.lacking_bounds(cuts.by_target, bounds, self._sorter.family) if bounds else []
-        gained, kept = totals.add_up(
-            cuts.by_target, (position.anchor, anchor), lacking, interpolate=cuts.aligned
-        )
-        if known is not None and self._state.native:
-            totals.with_bounds(position.counted, known, bounds)
-        elif known is not None and self._state.skipped_bounds is not None:
+    def _usable_bounds(self, new: Totals, bounds: list[float]) -> list[float]:
+        """Return the bounds at which the new counts are whole."""
+        state, guard, known = self._state, self._guard, self._position.bounds
+        if known is not None and not state.native and state.skipped_bounds is not None:
             bounds = [each for each in bounds if each in known]  # its earlier gains were never reported
-        (new, short), guard = totals.unreported(gained, position.counted, kept), self._guard
         if isinstance(guard, ReadsHistogram):
-            bounds = totals.usable_bounds(new, bounds, guard.max, 1 - guard.quantile)
-        return new, kept, bounds, bool(short)
+            return totals.usable_bounds(new, bounds, guard.max, 1 - guard.quantile)
+        return bounds
 
     def _errors_without_requests(self, new: Totals) -> float:
         """Return the new errors if there is no new request at all, though requests include the errors."""
@@ -308,13 +296,6 @@ class CountReader:
             return 0.0
         return 0.0 if totals.column_sum(new, list(new), REQUESTS) else totals.column_sum(new, COHORTS, ERRORS)
 
-    def _has_shrunk(self, targets: list[Target], bounds: list[float]) -> bool:
-        """Return True if all the samples, however new, hold clearly fewer requests than were reported."""
-        position = self._position
-        [gained] = totals.add_up(dict.fromkeys(targets, math.inf), [position.anchor], [], interpolate=False)
-        _, short = totals.unreported(gained, position.counted, {})
-        return not short.isdisjoint([REQUESTS, ERRORS, *map(repr, bounds)])
-
     def _blind_time(
         self, targets: list[Target], found: Oddities, cuts: Cuts, settled: float
     ) -> tuple[float, str | None]:
@@ -322,7 +303,7 @@ class CountReader:
         state, since = self._state, self._position.settled
         columns = (REQUESTS, ERRORS) if state.had_errors else (REQUESTS,)
         unseen = max(
-            uncovered_seconds(targets, found, self._scrape, since, settled, each) for each in columns
+            gaps.uncovered_seconds(targets, found, self._scrape, since, settled, each) for each in columns
         )
         blindness.note_restarts(state, found, len(targets), self._at)
         if any(since < each <= settled for each in found.returns):
@@ -332,6 +313,33 @@ class CountReader:
             return unseen, None
         blindness.note_jump(state, max(jumps), self._at)
         return unseen + max(jumps) - min(jumps) + self._scrape, blindness.JUMPED
+
+    def _audit(self, samples: _Samples, since: float) -> tuple[float, str | None]:
+        """Look for samples that came too late. Return the time that was missed, and what to say of it."""
+        state, position = self._state, self._position
+        audit.note_samples(state, samples.answers, since, position.anchor)
+        most = min(audit.MOST_LATENESS_SECONDS, self._longest_part)
+        return audit.audit(self._client, self._fetcher.selectors, state, position, samples.until, most)
+
+    def _report(
+        self, new: Totals, bounds: list[float], blind: float, problem: str | None, *, catching_up: bool
+    ) -> Reading:
+        """Return the reading that ends at the position, with the cohorts that were asked for."""
+        scope, sliced = self._request.scope, bool(self._request.cohorts and self._request.cohorts.slices)
+
+        def counts(*cohorts: str) -> Counts:
+            return totals.counts_of(new, cohorts, bounds, sliced=sliced)
+
+        return Reading(
+            start=self._empty.start,
+            end=self._position.end,
+            settled=self._position.settled,
+            blind_seconds=round(blind, 3),
+            canary=counts(*COHORTS) if scope == "service" else counts("canary"),
+            control=counts("control") if scope == "compared" else None,
+            problem=("no_data", problem) if problem else None,
+            catching_up=catching_up,
+        )
 
     def _mistake(self, counters: list[Counter], found: Oddities) -> str | None:
         """Say what is wrong with the guard or its metrics, if waiting will not cure it."""

@@ -1,9 +1,8 @@
-"""Decides which series are still waited for, how far each target is counted, and what time is covered."""
+"""Decides which series are still waited for, and how far each target is counted."""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 from rollout_worker.metrics.sources.prometheus.counting.counters import (
     COHORTS,
@@ -14,14 +13,12 @@ from rollout_worker.metrics.sources.prometheus.counting.counters import (
     Target,
 )
 from rollout_worker.metrics.sources.prometheus.counting.fetching import MARKS_LAST_SECONDS, Fetcher
-from rollout_worker.metrics.sources.prometheus.counting.gains import RESTART_SLACK, Oddities
+from rollout_worker.metrics.sources.prometheus.counting.gains import Oddities
 from rollout_worker.metrics.sources.prometheus.counting.totals import uneven_histograms
 from rollout_worker.metrics.sources.prometheus.state import Position, ReaderState
 
 #: Missing series are waited for this long. A skew that has not been seen again for as long is forgotten.
 LONGEST_WAIT_SECONDS = 1800.0
-#: Samples that are further apart than this many scrapes have a gap between them.
-GAP_SCRAPES = 1.5
 #: Targets that have gone can be missing if they served this share of all requests, or of the canary's.
 _MISSED_SHARE = 0.15
 #: One that ends after no more than this many scrapes was not meant to last.
@@ -117,28 +114,28 @@ def learn_skew(state: ReaderState, targets: Sequence[Target], at: float) -> None
 
 
 def leave_out_partial_histograms(
-    targets: Sequence[Target], bounds: Sequence[float], sorter: Sorter, limit: float, new_since: float
-) -> tuple[list[float], bool]:
-    """Leave out new histograms whose upper buckets may be on their way, and buckets that lost their count.
-
-    Return when the new ones were born, and whether there are any of the others.
-    """
-    births, has_lost_count = [], False
+    targets: Sequence[Target],
+    found: Oddities,
+    bounds: Sequence[float],
+    sorter: Sorter,
+    limit: float,
+    new_since: float,
+) -> None:
+    """Leave out new histograms whose upper buckets may be on their way, and buckets that lost their count."""
     needed = {math.inf, *(each for each in bounds if each >= limit)}
     for buckets in (each for target in targets for each in uneven_histograms(target, bounds, sorter.family)):
         counters = [each for group in buckets.values() for each in group]
         born = min(each.born or -math.inf for each in counters)
         stop = max((each.times[-1] for each in buckets.get(math.inf, ())), default=-math.inf)
         if born > new_since and not needed <= buckets.keys():
-            births.append(born)
+            found.undecided.append(born)
             stop = -math.inf
         elif all(each.ended for each in buckets.get(math.inf, ())):
-            has_lost_count |= any(each.times[-1] > stop and not each.ended for each in counters)
+            found.lost_count |= any(each.times[-1] > stop and not each.ended for each in counters)
         else:
             continue
         for counter in counters:
             counter.stop_at(stop)
-    return births, has_lost_count
 
 
 def cuts_for(targets: Sequence[Target], latest: float, skew: float, unsettled: Sequence[float]) -> Cuts:
@@ -186,39 +183,6 @@ def _is_unreplaced(gone: Sequence[Counter], counters: Sequence[Counter], seconds
         if theirs >= _MISSED_SHARE * before and lost > max(theirs / 2, 3 * math.sqrt(2 * before)):
             return True
     return False
-
-
-def uncovered_seconds(
-    targets: Sequence[Target], found: Oddities, scrape_seconds: float, start: float, end: float, column: str
-) -> float:
-    """Return how much of (start, end] lies between the samples of no process, for this column's series."""
-    spans = []
-    for target in targets:
-        counters = [each for each in target.counters if column in each.place.columns]
-        breaks = sorted([*found.restarts.get(target.name, ()), *_doubtful_gaps(target, scrape_seconds)])
-        for first, last in {(each.times[0], each.times[-1]) for each in counters}:
-            for before, after in breaks:
-                if first <= before < last:
-                    spans.append((first, before))
-                    first = max(before, after - scrape_seconds)
-            spans.append((first, last))
-    uncovered, reached = 0.0, start
-    for first, last in [*sorted(spans), (end, end)]:
-        uncovered += max(0.0, min(first, end) - reached)
-        reached = max(reached, last)
-    return uncovered if uncovered > scrape_seconds / 10 else 0.0
-
-
-def _doubtful_gaps(target: Target, scrape_seconds: float) -> list[tuple[float, float]]:
-    """Return the gaps in which a process may have been down: it had counted too little to show a restart."""
-    if any(each.values[0] > RESTART_SLACK for each in target.counters):
-        return []
-    scrapes = sorted({moment for each in target.counters for moment in each.times})
-    return [
-        (before, after)
-        for before, after in pairwise(scrapes)
-        if after - before > GAP_SCRAPES * scrape_seconds
-    ]
 
 
 def _separate_sides(targets: Sequence[Target]) -> tuple[list[Counter], list[Counter]] | None:

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from operator import add
 
 from rollout_worker.guards.reading import Counts
 from rollout_worker.metrics.sources.prometheus.counting.counters import (
@@ -14,7 +15,7 @@ from rollout_worker.metrics.sources.prometheus.counting.counters import (
     Place,
     Target,
 )
-from rollout_worker.metrics.sources.prometheus.state import Totals
+from rollout_worker.metrics.sources.prometheus.state import Position, Totals
 
 #: Starts the name of a column that counts the requests of histograms which lack a bound.
 _LACKS = "no "
@@ -23,48 +24,56 @@ _MOST_SHORTFALL = 5
 
 
 def add_up(
-    cuts: Mapping[Target, float], since: Sequence[float], lacking: Sequence[Counter], *, interpolate: bool
-) -> list[Totals]:
-    """Return, for each time in `since`, what the counters gained from then up to their targets' cuts."""
-    sums: list[dict[Place, float]] = [defaultdict(float) for _ in since]
+    cuts: Mapping[Target, float], since: float, lacking: Sequence[Counter] = (), *, interpolate: bool
+) -> Totals:
+    """Return what the counters gained from `since` up to their targets' cuts."""
+    gains: dict[Place, float] = defaultdict(float)
     groups = [(target.counters, cut) for target, cut in cuts.items()] + [(lacking, math.inf)]
     for counters, cut in groups:
         times: list[float] = []
         for counter in counters:
             values = counter.values
-            if values[0] == values[-1]:
-                continue
             if counter.times != times:  # usually all of a target's counters have the same
                 times = counter.times
-                last, *firsts = (max(0, bisect_right(times, each) - 1) for each in (cut, *since))
-                starts = list(zip(sums, firsts, strict=True))
-            reached = counter.interpolated(cut) if interpolate else values[last]
-            for gained, first in starts:
-                if reached > values[first]:
-                    gained[counter.place] += reached - values[first]
-    return [_by_column(each) for each in sums]
+                first, last = (max(0, bisect_right(times, each) - 1) for each in (since, cut))
+            gain = (counter.interpolated(cut) if interpolate else values[last]) - values[first]
+            if gain > 0:
+                gains[counter.place] += gain
+    totals: Totals = {}
+    for (cohort, part, columns, _), gain in gains.items():
+        if whole := math.floor(gain + 0.5):  # round() would take 0.5 and 1.5 different ways
+            for column in columns:
+                cells = totals.setdefault(cohort, {}).setdefault("" if "=" in column else part, {})
+                cells[column] = cells.get(column, 0.0) + whole
+    return totals
 
 
-def unreported(totals: Totals, counted: Totals, kept: Totals) -> tuple[Totals, set[str]]:
-    """Return `totals` less `counted`, and the columns that are clearly below what was counted.
+def excess(totals: Totals, other: Totals) -> Totals:
+    """Return `totals` less `other`, with only the counts that are then above zero."""
+    found: Totals = {}
+    for cohort, slices in totals.items():
+        theirs = other.get(cohort, {})
+        for part, cells in slices.items():
+            less = theirs.get(part, {})
+            more = {name: gain for name, count in cells.items() if (gain := count - less.get(name, 0.0)) > 0}
+            if more:
+                found.setdefault(cohort, {})[part] = more
+    return found
 
-    Any shortfall is added to `kept`, so that those requests are not counted again if they come back.
-    """
-    new: Totals = {}
-    short = set()
-    for cohort in totals.keys() | counted.keys():
-        slices, earlier = totals.get(cohort, {}), counted.get(cohort, {})
-        for part in slices.keys() | earlier.keys():
-            now, before = slices.get(part, {}), earlier.get(part, {})
-            for column in now.keys() | before.keys():
-                gain = now.get(column, 0.0) - before.get(column, 0.0)
-                if gain > 0:
-                    _add(new, cohort, part, column, gain)
-                elif gain < 0 and not column.startswith(_LACKS):
-                    _add(kept, cohort, part, column, -gain)
-                    if -gain > _MOST_SHORTFALL:
-                        short.add(column)
-    return new, short
+
+def add_shortfall(totals: Totals, shortfall: Totals) -> None:
+    """Add requests that were reported and that the samples now lack, so that none is counted again."""
+    for cohort, part, column, count in _cells(shortfall):
+        if not column.startswith(_LACKS):
+            cells = totals.setdefault(cohort, {}).setdefault(part, {})
+            cells[column] = cells.get(column, 0.0) + count
+
+
+def has_shrunk(targets: Sequence[Target], position: Position, bounds: Sequence[float]) -> bool:
+    """Return True if all the samples, however new, hold clearly fewer requests than were reported."""
+    gained = add_up(dict.fromkeys(targets, math.inf), position.anchor, interpolate=False)
+    columns, shortfall = {REQUESTS, ERRORS, *map(repr, bounds)}, excess(position.counted, gained)
+    return any(column in columns and count > _MOST_SHORTFALL for _, _, column, count in _cells(shortfall))
 
 
 def lacking_bounds(
@@ -111,7 +120,7 @@ def with_bounds(counted: Totals, known: Sequence[float], bounds: Sequence[float]
 
 
 def column_sum(totals: Totals, cohorts: Collection[str], column: str) -> float:
-    return sum(each.get(column, 0.0) for cohort in cohorts for each in totals.get(cohort, {}).values())
+    return sum([each.get(column, 0.0) for cohort in cohorts for each in totals.get(cohort, {}).values()])
 
 
 def usable_bounds(totals: Totals, bounds: Sequence[float], limit: float, tail: float) -> list[float]:
@@ -127,42 +136,33 @@ def usable_bounds(totals: Totals, bounds: Sequence[float], limit: float, tail: f
         within = summed(repr(bound), ["canary"]) + summed(f"{_LACKS}{bound!r}", ["canary"])
         return bound >= limit and within < (1 - tail) * summed(REQUESTS, ["canary"])
 
+    most = summed(REQUESTS) * 1.01 + 5
     return [
         bound
         for bound in bounds
-        if (not summed(f"{_LACKS}{bound!r}") or shows_breach(bound))
-        and summed(repr(bound)) <= summed(REQUESTS) * 1.01 + 5
+        if (not summed(f"{_LACKS}{bound!r}") or shows_breach(bound)) and summed(repr(bound)) <= most
     ]
 
 
 def counts_of(totals: Totals, cohorts: Collection[str], usable: Sequence[float], *, sliced: bool) -> Counts:
     """Return these cohorts' counts together."""
-    columns = [REQUESTS, ERRORS, *map(repr, usable)]
-    rows: dict[str, list[float]] = defaultdict(lambda: [0.0] * len(columns))
+    columns = [(name, _LACKS + name) for name in (REQUESTS, ERRORS, *map(repr, usable))]
+    rows: dict[str, list[float]] = {}
     for cohort in cohorts:
         for part, cells in totals.get(cohort, {}).items():
-            rows[part] = [
-                before + cells.get(name, 0.0) + cells.get(_LACKS + name, 0.0)
-                for before, name in zip(rows[part], columns, strict=True)
-            ]
+            row = [cells.get(name, 0.0) + cells.get(lacks, 0.0) for name, lacks in columns]
+            rows[part] = list(map(add, rows[part], row)) if part in rows else row
     slices = {
         part: Counts(row[0], row[1], tuple(zip(usable, row[2:], strict=True)))
         for part, row in sorted(rows.items())
         if sliced and any(row)
     }
-    requests, errors, *within = (sum([row[at] for row in rows.values()], 0.0) for at in range(len(columns)))
+    requests, errors, *within = map(sum, zip([0.0] * len(columns), *rows.values(), strict=True))
     return Counts(requests, errors, tuple(zip(usable, within, strict=True)), slices)
 
 
-def _by_column(gains: Mapping[Place, float]) -> Totals:
-    totals: Totals = {}
-    for place, gain in gains.items():
-        whole = math.floor(gain + 0.5)  # round() would take 0.5 and 1.5 different ways
-        for column in place.columns if whole else ():
-            _add(totals, place.cohort, "" if "=" in column else place.slice, column, whole)
-    return totals
-
-
-def _add(totals: Totals, cohort: str, part: str, column: str, gain: float) -> None:
-    cells = totals.setdefault(cohort, {}).setdefault(part, {})
-    cells[column] = cells.get(column, 0.0) + gain
+def _cells(totals: Totals) -> Iterator[tuple[str, str, str, float]]:
+    for cohort, slices in totals.items():
+        for part, cells in slices.items():
+            for column, count in cells.items():
+                yield cohort, part, column, count

@@ -82,10 +82,10 @@ def error_selectors(
 
 
 def labels_of(prometheus: Prometheus, query: str, at: float) -> Series:
-    answer = prometheus.instant(f"topk({_MOST_SERIES}, {query})", at)
-    if len(answer) >= _MOST_SERIES:
-        answer += prometheus.instant(f"bottomk({_MOST_SERIES}, {query})", at)
-    return [sample.labels for sample in answer]
+    samples = list(prometheus.instant(f"topk({_MOST_SERIES}, {query})", at))
+    if len(samples) >= _MOST_SERIES:
+        samples += prometheus.instant(f"bottomk({_MOST_SERIES}, {query})", at)
+    return [sample.labels for sample in samples]
 
 
 def _is_for_outcome(matcher: Matcher) -> bool:

@@ -6,16 +6,17 @@ from dataclasses import replace
 from rollout_worker.guards.cohorts import Cohorts
 from rollout_worker.guards.kinds import CountingGuard, Guard, ReadsCounters, ReadsQuery
 from rollout_worker.guards.reading import Reading
-from rollout_worker.metrics.error_selectors import values_by_label
+from rollout_worker.metrics.error_selectors import Series, values_by_label
 from rollout_worker.metrics.protocol import Finding, Level, Probe, ReadRequest
 from rollout_worker.metrics.sources.prometheus.client import Prometheus
 from rollout_worker.metrics.sources.prometheus.counting.blindness import JUMPED
+from rollout_worker.metrics.sources.prometheus.counting.fetching import count_series
 from rollout_worker.metrics.sources.prometheus.diagnosis.absence import why_absent
 from rollout_worker.metrics.sources.prometheus.diagnosis.inspection import labels_of
 from rollout_worker.metrics.sources.prometheus.discovery.cohorts import cohort_label, slice_label
-from rollout_worker.metrics.sources.prometheus.queries import Selectors, selectors_of
+from rollout_worker.metrics.sources.prometheus.queries import selectors_of
 from rollout_worker.metrics.sources.prometheus.state import ReaderState
-from rollout_worker.promql import named_selectors, required_selectors, split_matchers
+from rollout_worker.promql import matches, named_selectors, required_selectors, split_matchers, split_selector
 from rollout_worker.schedule.model import Schedule
 
 #: The seconds of traffic that findings rest on, and the same for a service with this many series or more.
@@ -30,9 +31,11 @@ def probe_guard(
     """Read a guard's last few minutes. The findings send their queries only when they are looked at."""
     guard, span = request.guard, _SPAN_SECONDS
     if not isinstance(guard, ReadsQuery):
-        sizes = prometheus.instant(f"count({selectors_of(guard).requests})", at)
-        span = _SHORT_SPAN_SECONDS if any(each.value >= _MANY_SERIES for each in sizes) else span
-        request = replace(request, exposed=False)  # only a rise in what the guard misses is a mistake
+        series, _ = count_series(prometheus, selectors_of(guard), at)
+        span = _SHORT_SPAN_SECONDS if series >= _MANY_SERIES else span
+        # An audit finds samples that came after they were read, so it is not due in a single reading.
+        audited = ReaderState(audit=(at - span, 2 * span)).dump()
+        request = replace(request, exposed=False, state=audited)  # only a rise in what is missed is a mistake
     reading = read(replace(request, start=request.now - span))
     state = ReaderState.load(reading.reader_state)
     if reading.problem and reading.problem[1] == JUMPED:  # as old counters do when they are first scraped
@@ -63,10 +66,10 @@ class _SeriesChecks:
         guard = self._guard
         if isinstance(guard, ReadsQuery):
             return
-        cohorts, queries = self._schedule.cohorts_of(guard), self._queries(guard)
+        cohorts = self._schedule.cohorts_of(guard)
         if cohorts is None:
             return
-        values = values_by_label(labels_of(self._prometheus, queries.value(queries.requests), self._at))
+        values = values_by_label(self._request_series(guard))
         buys = "so that one heavy user cannot pass for a fault, and one broken tenant is named"
         if cohorts.slices is None:
             found = slice_label(values)
@@ -80,8 +83,9 @@ class _SeriesChecks:
             costly = f"{cohorts.slices} has {count:,} values, which makes every check costly; 16 are enough"
             yield self._finding("warning", costly)
 
-    def _queries(self, guard: CountingGuard) -> Selectors:
-        return selectors_of(guard, self._state.native)
+    def _request_series(self, guard: CountingGuard) -> Series:
+        queries = selectors_of(guard, self._state.native)
+        return labels_of(self._prometheus, queries.value(queries.requests), self._at)
 
     def _series_of_query(self, guard: ReadsQuery) -> Iterator[Finding]:
         unseen = "" if required_selectors(guard.query) else ", and the query answers all the same"
@@ -90,7 +94,7 @@ class _SeriesChecks:
                 yield self._finding("warning", absence.cause + unseen)
 
     def _series_of_counts(self, guard: CountingGuard) -> Iterator[Finding]:
-        queries = self._queries(guard)
+        queries = selectors_of(guard, self._state.native)
         # With what it means for each to have no series yet, where that is normal.
         selectors: list[tuple[str, str | None]] = [(queries.requests, None)]
         if cohorts := self._schedule.cohorts_of(guard):
@@ -102,7 +106,11 @@ class _SeriesChecks:
         if queries.errors and not self._state.inspection.proven:
             are_good = isinstance(guard, ReadsCounters) and guard.counters.events_are_good
             selectors.append((queries.errors, None if are_good else "nothing has failed"))
+        metric, seen = split_selector(queries.requests)[0], self._request_series(guard)
         for selector, excuse in selectors:
+            name, matchers = split_selector(selector)
+            if name == metric and any(matches(matchers, labels) for labels in seen):
+                continue
             absence = why_absent(self._prometheus, selector, self._at)
             if absence and absence.may_appear and excuse:
                 advice = f"fine if {excuse} yet, but start counters at zero so that a typing error would show"
