@@ -27,7 +27,7 @@ def is_blamed(schedule: Schedule, progress: Progress, guard: Guard, verdict: Ver
     if not guard.blames_shared_breach:
         return False
     if verdict.last_seen is None:
-        return _began_within(BLAME_WINDOW_SECONDS, progress, verdict)
+        return _is_soon(_began(verdict), BLAME_WINDOW_SECONDS, progress)
     return verdict.last_seen - _began(verdict) >= _patience(schedule, progress, verdict)
 
 
@@ -68,15 +68,17 @@ def say_outlook(schedule: Schedule, progress: Progress, guard: Guard, verdict: V
 def _patience(schedule: Schedule, progress: Progress, verdict: Verdict) -> float:
     """Return how long a breach that control shares must last to be blamed on the flag. It may be infinite."""
     patience = math.inf
-    if schedule.on_shared_breach != "hold" and _began_within(LATE_BLAME_WINDOW_SECONDS, progress, verdict):
-        patience = schedule.rollback_after
-    if _began_within(BLAME_WINDOW_SECONDS, progress, verdict):
+    first = _began(verdict) if verdict.first_began is None else verdict.first_began
+    if schedule.on_shared_breach != "hold" and _is_soon(first, LATE_BLAME_WINDOW_SECONDS, progress):
+        patience = schedule.rollback_after - verdict.earlier_seconds
+    if _is_soon(_began(verdict), BLAME_WINDOW_SECONDS, progress):
         patience = min(patience, BLAME_AFTER_CHECKS * schedule.check_every)
     return patience
 
 
-def _began_within(seconds: float, progress: Progress, verdict: Verdict) -> bool:
-    return progress.stepped_at is not None and _began(verdict) <= progress.stepped_at + seconds
+def _is_soon(moment: float, seconds: float, progress: Progress) -> bool:
+    """Return whether a moment was at most so many seconds after the latest step up."""
+    return progress.stepped_at is not None and moment <= progress.stepped_at + seconds
 
 
 def _began(verdict: Verdict) -> float:

@@ -88,15 +88,9 @@ def with_harm(
 
 def of_whole_service(reading: Reading) -> Reading:
     """Return a reading with both cohorts' requests as the canary's."""
-    canary, control = reading.canary, reading.control
-    if control is None:
+    if reading.control is None:
         return reading
-    theirs = dict(control.buckets)
-    buckets = tuple((bound, count + theirs[bound]) for bound, count in canary.buckets if bound in theirs)
-    if not canary.requests or not control.requests:
-        buckets = (canary if canary.requests else control).buckets
-    both = Counts(canary.requests + control.requests, canary.errors + control.errors, buckets)
-    return replace(reading, canary=both, control=None)
+    return replace(reading, canary=replace(reading.canary + reading.control, slices={}), control=None)
 
 
 def conclude(

@@ -15,6 +15,9 @@ from rollout_worker.guards.stats.tally import Cohort, Window
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.units import say_duration, say_value
 
+#: If the harm may be this many times the estimate, the verdict says so.
+_WORTH_SAYING = 1.25
+
 
 @dataclass(slots=True)
 class Figures:
@@ -41,11 +44,14 @@ def describe(
     exposure: Exposure,
 ) -> Verdict:
     step, breach = evidence.step.total, conclusion.breach
+    outage = evidence.outage if conclusion.shared else None
     counts = {"requests": step.requests, figures.bad_name: step.bad}
     if evidence.compared:
         counts |= {"control_requests": step.control_requests, f"control_{figures.bad_name}": step.control_bad}
     if breach:
         counts["hurt"] = float(round(conclusion.hurt))
+    if conclusion.most_hurt > _WORTH_SAYING * conclusion.hurt:
+        counts["perhaps_hurt"] = float(round(conclusion.most_hurt - conclusion.hurt))
     usual = conclusion.usual_rate
     if breach and conclusion.against == "history":
         rise = max(0.0, (breach.window.rate or 0.0) - usual)
@@ -73,8 +79,10 @@ def describe(
         end=reading.end,
         query=reading.query,
         shared=conclusion.shared,
-        began=breach.began if breach else None,
-        last_seen=(evidence.last_over or breach.began) if breach and conclusion.shared else None,
+        began=(outage or breach).began if breach else None,
+        last_seen=(outage.last_over if outage else breach.began) if breach and conclusion.shared else None,
+        first_began=outage.first_began if outage and outage.earlier_seconds else None,
+        earlier_seconds=outage.earlier_seconds if outage else 0.0,
         slices=conclusion.slices,
         usual_share=usual if breach else 0.0,
         breach_at=conclusion.breach_at,

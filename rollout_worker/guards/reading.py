@@ -26,6 +26,18 @@ class Counts:
     #: Empty when the cohorts name no such label. A slice with no request in the interval may be left out.
     slices: Mapping[str, "Counts"] = field(default_factory=dict)
 
+    def __add__(self, other: "Counts") -> "Counts":
+        """Return the sum. If both have requests, it has only the bounds that they share."""
+        theirs = dict(other.buckets)
+        buckets = tuple((bound, count + theirs[bound]) for bound, count in self.buckets if bound in theirs)
+        if not self.requests or not other.requests:
+            buckets = (self if self.requests else other).buckets
+        slices = {
+            name: self.slices.get(name, Counts()) + other.slices.get(name, Counts())
+            for name in {**self.slices, **other.slices}
+        }
+        return Counts(self.requests + other.requests, self.errors + other.errors, buckets, slices)
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Reading:

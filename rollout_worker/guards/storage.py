@@ -27,7 +27,7 @@ def dump(evidence: Evidence) -> dict[str, Any]:
 
 
 def carried_over(stored: dict[str, Any], jump: float = 0.0) -> dict[str, Any]:
-    """Return only what must outlive a fresh start: the last resort's time, the harm, and missing requests.
+    """Return only what must outlive a fresh start: the time over the limit, the harm, and missing requests.
 
     `jump` is the seconds by which the clock was set.
     """
@@ -37,6 +37,8 @@ def carried_over(stored: dict[str, Any], jump: float = 0.0) -> dict[str, Any]:
     if spell := kept.get("far_over", {}).get("spell"):
         moved = {key: spell[key] + jump for key in ("began", "last_bad", "last_far_over")}
         kept["far_over"] = {**kept["far_over"], "spell": {**spell, **moved, "carried_over": True}}
+    if outage := stored.get("outage"):
+        kept["outage"] = outage | {key: outage[key] + jump for key in ("first_began", "began", "last_over")}
     step = stored.get("step", {})
     if step.get("canary_share", {}).get("short_seconds") or step.get("throughput", {}).get("fallen_seconds"):
         kept["step"] = {key: step[key] for key in ("canary_share", "throughput") if key in step}

@@ -45,6 +45,9 @@ class Verdict:
     began: float | None = None
     #: For a shared breach: the last time at which the whole service was seen over the limit.
     last_seen: float | None = None
+    #: For one that has come and gone before: when it first began, and how long it lasted before `began`.
+    first_began: float | None = None
+    earlier_seconds: float = 0.0
     #: The failing slices, when the rest are within the limit. The rollout holds, and a person is told.
     slices: tuple[str, ...] = ()
     #: For a breach: the share of requests that would be bad without the flag.

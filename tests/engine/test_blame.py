@@ -7,9 +7,11 @@ import pytest
 
 from rollout_worker.engine import transitions
 from rollout_worker.engine.blame import say_outlook
+from rollout_worker.engine.clock import after_clock_jump
 from rollout_worker.engine.progress import State
 from rollout_worker.engine.run import Run
 from rollout_worker.guards.reading import Counts, Reading
+from rollout_worker.service.views.figures import say_harm
 from rollout_worker.units import say_time
 from tests.engine.checks import at, found, pending, plan
 from tests.guards.watch import history, sliced
@@ -65,6 +67,29 @@ def test_a_shared_breach_rolls_back_when_its_alert_says_it_will(after, fields, l
     assert play(run, DOWN, DOWN, 200) == minute
     said = f"rolls back by about {say_time(minute * 60)}" if lasts else "will not roll back by itself"
     assert said in alerts(run)[0]
+
+
+@pytest.mark.parametrize(("on", "off", "minute"), [(3, 3, 138), (4, 10, 221), (20, 5, 91)])
+def test_a_shared_breach_that_comes_and_goes_passes_no_step_and_adds_up(on, off, minute):
+    run = Run(plan(steps=steps("1h", 50, 60, 100), check_every="1m"), 0)
+    play(run, FINE, FINE, 21)
+    down = sliced([Counts(500, 100)] * 16)
+    while not (rolled_back := play(run, down, down, on) or play(run, FINE, FINE, off)):
+        assert run.progress.percent == 50
+    assert rolled_back == minute
+
+
+@pytest.mark.parametrize("jump", [None, 0, 40, -3600], ids=["replace", "none", "ahead", "back"])
+def test_a_shared_breach_keeps_its_time_when_the_evidence_starts_afresh(jump):
+    run = stepped()
+    play(run, FINE, FINE, 89)
+    play(run, DOWN, DOWN, 40)
+    now = run.progress.checked_at
+    if jump is None:
+        run.progress = transitions.reschedule(run.progress, now, "oncall", "", same_guards=()).progress
+    else:
+        run.progress = after_clock_jump(run.progress, jump, now + jump)
+    assert play(run, DOWN, DOWN, 200) == pytest.approx(150 + (jump or 0) / 60)
 
 
 def test_trouble_in_one_slice_rolls_back_when_its_alert_says_it_will():
@@ -131,3 +156,12 @@ def test_a_short_outage_is_not_made_long_by_a_canary_too_thin_to_show_its_end():
     for _ in range(6):
         assert play(run, Counts(), Counts(120), 19) is play(run, Counts(1), Counts(120, 2), 1) is None
     assert run.verdicts[0].verdict != "breached"
+
+
+def test_harm_that_control_hid_is_given_as_what_there_may_be_besides():
+    run = stepped(on_shared_breach="hold")
+    play(run, FINE, FINE, 30)
+    play(run, DOWN, DOWN, 20)
+    assert play(run, DOWN, FINE, 20)
+    said = say_harm(run.schedule.guards[0], run.verdicts[0])
+    assert "requests failed. Up to 7,700 more may be the flag's doing" in said

@@ -93,6 +93,14 @@ def test_a_shared_breach_becomes_the_canarys_once_control_has_all_but_recovered(
     assert (verdict.verdict, verdict.shared) == ("breached", False)
 
 
+def test_a_stray_error_long_after_an_outage_does_not_make_it_last():
+    watch = Watch(error_guard(max="3%"))
+    during = watch.repeat(60, Counts(8, 1), Counts(8, 1))
+    watch.repeat(4, Counts(8), Counts(8))
+    after = watch.check(Counts(8), Counts(8, 1))
+    assert (during.shared, after.shared, after.last_seen) == (True, True, during.last_seen)
+
+
 def test_another_flags_fault_is_last_seen_when_that_flag_is_rolled_back():
     watch = compared(percent=1)
     watch.repeat(30, Counts(100), Counts(9900, 20))

@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 
 from rollout_worker.guards.reading import Counts
-from tests.guards.watch import Watch, blamed, error_guard, failing, latency_guard, sliced, timed
+from tests.guards.watch import (
+    Watch,
+    blamed,
+    bursting,
+    error_guard,
+    failing,
+    latency_guard,
+    outcomes,
+    sliced,
+    timed,
+)
 
 FINE = sliced([Counts(500, 1)] * 16)
 ONE_SLICE = sliced([Counts(500, 250)] + [Counts(500, 1)] * 15)
@@ -90,3 +100,20 @@ def test_at_any_traffic_it_takes_no_longer_than_rollback_after_from_the_thirtiet
             bad += counts.errors
             late += bad >= 30
             assert late <= 62
+
+
+@pytest.mark.parametrize(("limit", "rate"), [("40%", 0.8), ("60%", 0.87), ("80%", 0.93)])
+def test_a_high_limit_is_far_over_once_the_good_requests_are_half_of_those_it_asks_for(limit, rate):
+    canary = sliced([Counts(10_000, 10_000 * rate)] + [Counts(1)] * 15)
+    assert minutes_until_blamed(Watch(error_guard(max=limit), percent=100), canary, None) <= 60
+
+
+@pytest.mark.parametrize("rollback_after", [3600, math.inf])
+def test_a_late_fault_is_not_healthy_while_the_steps_total_is_still_within_the_limit(rollback_after):
+    luck, calm = np.random.default_rng(3), sliced([Counts(25)] * 16)
+    watch = Watch(error_guard(), rollback_after=rollback_after)
+    watch.learn([bursting(luck, 3000, 0.002, 20) for _ in range(300)]).repeat(120, calm, calm)
+    verdicts = [watch.check(sliced([Counts(25, 3)] * 3 + [Counts(25)] * 13), calm) for _ in range(6)]
+    assert verdicts[-1].value < 0.01
+    assert "healthy" not in outcomes(verdicts[2:])
+    assert watch.repeat(10, calm, calm).verdict == "healthy"

@@ -62,3 +62,10 @@ def test_a_bet_on_a_slice_is_fair_however_its_bad_requests_cluster(bad, effect):
 )
 def test_the_manuals_method_has_the_codes_numbers(words):
     assert words in (Path(__file__).parents[2] / "docs" / "guards.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("dispersion", [1.0, 9.0])
+def test_a_control_that_has_all_but_faded_away_shows_nothing(dispersion):
+    for power in range(6, 30):
+        counts = Tally(5000, 1000, 1.7 * 10.0**-power, 0)
+        assert likelihood.worse_than_control(counts, 1.5, dispersion) < 0.01

@@ -82,6 +82,18 @@ def test_while_trailing_successes_hide_such_a_fall_the_step_is_held():
     assert verdicts[-1].counts["hurt"] == pytest.approx(150 * 300 * 0.04, rel=0.15)
 
 
+@pytest.mark.parametrize("lag", [2, 8])
+@pytest.mark.parametrize("per_minute", [400, 12_000])
+def test_the_last_resorts_time_runs_while_missing_successes_may_still_be_late(lag, per_minute):
+    verdicts = Shop(success_guard(min="99%"), 0.999, per_minute=per_minute, lag=lag).run(85, canary=0.95)
+    assert blamed(verdicts)
+
+
+def test_the_harm_is_said_to_leave_out_what_trailing_successes_hide():
+    assert success_guard(min="5%", max_delay="0s").say_harm(30) == "About 30 successes were lost."
+    assert "hide more, from up to 10m before the end" in success_guard(min="5%").say_harm(30)
+
+
 def test_trailing_successes_pass_a_step_only_once_timing_could_not_hide_the_limit():
     verdicts = Shop(success_guard(min="99%"), 0.999, lag=2).run(240)
     assert outcomes(verdicts[:120]) == {"undecided"}

@@ -11,9 +11,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from rollout_worker.guards.stats.constants import BLIP_RATE, BURST_MARGIN, FALL_REQUESTS, ONSET_SECONDS
+from rollout_worker.guards.stats.constants import (
+    BLIP_RATE,
+    BURST_MARGIN,
+    FALL_REQUESTS,
+    ONSET_SECONDS,
+    RECENT_COUNT,
+)
 from rollout_worker.guards.stats.dispersion import Block, Dispersion
-from rollout_worker.guards.stats.tally import Cohort, events, upper_bound
+from rollout_worker.guards.stats.tally import Cohort, Tally, events, upper_bound
 
 #: The past of this many slices is kept, the busiest first.
 _MOST_SLICES = 256
@@ -35,6 +41,12 @@ class Baseline:
     @property
     def rate(self) -> float | None:
         return self.usual.bad / self.usual.requests if self.usual.requests else None
+
+    def blend(self, newer: Tally) -> float:
+        """Return the rate of newer counts, steadied by the usual ones, for when the good requests are few."""
+        usual = self.usual
+        weight = RECENT_COUNT / max(RECENT_COUNT, events(usual.bad, usual.requests, True))
+        return (newer.bad + weight * usual.bad) / (newer.requests + weight * usual.requests)
 
     def highest_rate(self) -> float | None:
         """Return the highest rate that would be nothing new for this service."""

@@ -49,6 +49,8 @@ class Conclusion:
     #: For a breach: about how many requests it has hurt, beyond those that are bad at the usual rate.
     hurt: float = 0.0
     usual_rate: float = 0.0
+    #: The same if what control suffered meanwhile was the flag's doing too.
+    most_hurt: float = 0.0
     #: What the step has ruled out. It is not yet in words.
     bound: Bound | None = None
     #: Whether the canary has had too few requests to be judged.
@@ -80,11 +82,13 @@ def conclude(
 
 def _with_harm(breach: Conclusion, evidence: Evidence, limit: float) -> Conclusion:
     harm, usual = evidence.harm, usual_rate(evidence.baseline, limit)
-    if breach.shared:
+    # A flag may hurt control too, which then does not show what would have happened without it.
+    if breach.shared or (breach.against == "limit" and evidence.new_breach_in_control):
         return replace(breach, hurt=harm.shared.hurt, usual_rate=usual)
     control = evidence.step.recent.control_rate if evidence.compared else None
     excess = harm.over_limit if breach.against == "limit" else harm.slight
-    return replace(breach, hurt=excess.hurt, usual_rate=usual if control is None else control)
+    usual = usual if control is None else control
+    return replace(breach, hurt=excess.hurt, usual_rate=usual, most_hurt=harm.shared.hurt)
 
 
 def _last_resort(
@@ -176,6 +180,8 @@ def _short_of_a_breach(
         return Conclusion(
             "healthy", f"{_name(step.left_out)} no worse than before, and the rest within the limit"
         )
+    if evidence.outage and evidence.outage.earlier_seconds:
+        return Conclusion("undecided", "it has gone above the limit more than once, and may again")
     if step.judged.requests < exposure.min_requests / 2:  # not all of it, since these counts fade
         return Conclusion("undecided", "too few requests since it was over the limit")
     return Conclusion("healthy", "the latest requests are within the limit")
@@ -191,8 +197,7 @@ def _breach(evidence: Evidence, limit: float) -> Conclusion | None:
         window = _as_window(evidence.step.canary)
         return Conclusion("breached", breach=Breach(evidence.step.since or 0.0, window), against="control")
     # Control is usually the larger cohort, so it shows an outage sooner, and dates it better.
-    outage = evidence.control_over_limit.breach
-    if outage and outage.began >= (evidence.step.since or 0.0):
+    if outage := evidence.new_breach_in_control:
         ours = outage.window.swapped()
         allowed = limit * ours.requests
         if over_limit:
@@ -252,6 +257,8 @@ def _doubt_about_rate(evidence: Evidence, limit: float) -> str | None:
         return "the latest requests may be above the limit"
     if (spell := evidence.far_over.spell) and spell.carried_over:
         return "it was far above the limit before the evidence started afresh"
+    if evidence.far_over.is_counting_down(evidence.limit_in_force(limit)) and not step.left_out:
+        return "the latest requests are far above the limit"
     if evidence.over_control.is_suspicious:
         return "the canary may be worse than control"
     if evidence.over_history.is_suspicious:

@@ -61,6 +61,8 @@ AS_BAD = 1.5
 DRIFT = 1.25
 #: A rise that starts this soon after a step began with it. History is cut into spans of the same length.
 ONSET_SECONDS = 600.0
+#: An outage that returns within this time is the same one. So is a fault that an hourly job sets off.
+OUTAGE_GAP_SECONDS = 3600.0
 
 #: Missing canary requests that hold a step. Chance would explain about 5.
 QUIET_REQUESTS = 20.0

@@ -22,8 +22,9 @@ from rollout_worker.guards.stats.constants import (
     VISIT_WORTH,
 )
 from rollout_worker.guards.stats.dispersion import Scatter
-from rollout_worker.guards.stats.harm import Harm
-from rollout_worker.guards.stats.sequential import SequentialTest, Terms, is_worse_than_control
+from rollout_worker.guards.stats.harm import Excess, Harm
+from rollout_worker.guards.stats.outage import Outage, follow_outage
+from rollout_worker.guards.stats.sequential import Breach, SequentialTest, Terms, is_worse_than_control
 from rollout_worker.guards.stats.tally import Cohort, Tally, Window, events, upper_bound, worse
 
 #: The characters of a reading's problem that are stored.
@@ -40,6 +41,8 @@ class StepEvidence:
     #: Each cohort's counts by slice, for the bounds.
     canary: Window = field(default_factory=Window)
     control: Window = field(default_factory=Window)
+    #: Control's counts outside outages.
+    ordinary: Tally = field(default_factory=Tally)
     scatter: Scatter = field(default_factory=Scatter)
     #: For a guard that holds these same counts against control: how many times its rate is allowed.
     allowance: float | None = None
@@ -83,8 +86,7 @@ class Evidence:
     compared: bool = False
     #: Whether the canary's breach of the limit may be control's too.
     shared: bool = False
-    #: When both cohorts together were last over the limit.
-    last_over: float | None = None
+    outage: Outage | None = None
     #: The canary's bad requests in the last half minute or so, and the most that there have been.
     burst: float = 0.0
     largest_burst: float = 0.0
@@ -98,6 +100,12 @@ class Evidence:
     def limit_in_force(self, limit: float) -> float:
         """Return the limit for slices and the last resort. With none of its own, control sets it."""
         return self.relative_limit if limit >= 1 and self.compared else limit
+
+    @property
+    def new_breach_in_control(self) -> Breach | None:
+        """Control's breach of the limit, if it began with this step or later. A reading may span a step."""
+        breach = self.control_over_limit.breach
+        return breach if breach and breach.began >= (self.step.since or 0.0) - ONSET_SECONDS / 2 else None
 
     @property
     def is_mounting(self) -> bool:
@@ -129,9 +137,10 @@ def learn_history(
     """Learn what is usual from the whole service's counts in each interval, given with its length."""
     baseline = evidence.baseline
     baseline.learn_history(intervals, limit)
-    if not exposure.found_on:
+    # Where the good requests are few, even a history with the fault in it is nearer the truth than the limit.
+    if not exposure.found_on or limit > 1 / 2:
         baseline.rate_without_flag = baseline.rate
-    elif exposure.cohorts:  # control will show what is usual without the flag
+    if exposure.found_on and exposure.cohorts:  # control will show what is usual without the flag
         baseline.usual = Cohort()
 
 
@@ -149,6 +158,8 @@ def add_check(
         last = evidence.step
         if last.throughput.percent != exposure.percent and last.judged.bad < limit * last.judged.requests:
             evidence.harm = Harm(slight=evidence.harm.slight)  # whatever passed the limit then is over
+        if last.since is not None and last.throughput.percent != exposure.percent:
+            evidence.outage = None
         evidence.step = _new_step(last, exposure)
     seconds = reading.end - reading.start
     if reading.problem:
@@ -165,8 +176,6 @@ def add_check(
         evidence.largest_burst = max(evidence.largest_burst, evidence.burst)
         # A backlog does not say when in it the fault was, so that is dated from its middle.
         onset = reading.start + (seconds / 2 if seconds > ONSET_SECONDS / 2 else 0)
-        if check.is_over(limit) and not reading.catching_up:
-            evidence.last_over = onset if seconds > ONSET_SECONDS else reading.end
         if comparison and comparison.max_decrease is not None:
             evidence.max_decrease, evidence.relative_limit = comparison.max_decrease, comparison.control_rate
         terms = Terms(onset, evidence.dispersion, evidence.baseline)
@@ -177,16 +186,16 @@ def add_check(
             comparison = comparison and replace(comparison, canary=comparison.canary.scaled(weight))
         _test_against_control(evidence, comparison, terms)
         _test_against_limit(evidence, tested, limit, comparison, terms, exposure)
+        if exposure.begun and not reading.catching_up:
+            _follow_outage(evidence, check, limit, onset if seconds > ONSET_SECONDS else reading.end)
         if exposure.begun and not exposure.cohorts:
             _test_against_history(evidence, tested, limit, terms, exposure)
         _learn(evidence, canary, control, limit, seconds, exposure)
     if exposure.begun:
         in_force, times = evidence.limit_in_force(limit), (reading.start, reading.end)
-        last_resort.follow(
-            evidence.far_over, check, canary.doubled, *times, in_force, exposure.rollback_after
-        )
+        last_resort.follow(evidence.far_over, canary, control, *times, in_force, exposure.rollback_after)
         _test_slices(evidence, canary, control, in_force, reading.end)
-        evidence.harm.add(check, in_force, evidence.baseline)
+        evidence.harm.add(replace(check, bad=canary.bad_so_far), in_force, evidence.baseline)
         evidence.has_had_canary |= canary.requests > 0
     if reading.end > exposure.since:
         _count_step(evidence, check, limit, reading, exposure)
@@ -196,6 +205,13 @@ def add_check(
             _count_cohorts(evidence.step, check, control, comparison, limit, seconds)
         if not reading.problem and not reading.blind_seconds:
             _count_traffic(evidence, canary, control, reading, exposure)
+
+
+def _follow_outage(evidence: Evidence, check: Window, limit: float, now: float) -> None:
+    breaches = [each for each in (evidence.over_limit.breach, evidence.new_breach_in_control) if each]
+    earlier, evidence.outage = evidence.outage, follow_outage(evidence.outage, breaches, check, limit, now)
+    if earlier and not evidence.outage:  # the next one counts only its own harm
+        evidence.harm.shared = Excess()
 
 
 def _new_step(last: StepEvidence, exposure: Exposure) -> StepEvidence:
@@ -356,10 +372,11 @@ def _learn(
         and unflagged.bad <= upper_bound(limit * unflagged.requests, evidence.dispersion, unflagged.requests)
     ):
         baseline.learn(unflagged)
-    step = evidence.step.total
-    rate = step.control_rate if evidence.compared else None
-    if rate is not None and rate <= limit and not (outage or evidence.control_over_limit.streaks):
-        baseline.rate_without_flag = rate
+    if evidence.compared and control.requests and not (outage or evidence.control_over_limit.is_suspicious):
+        ordinary = evidence.step.ordinary
+        ordinary.add(Tally(control.requests, control.bad))
+        if not ordinary.is_over(limit):
+            baseline.rate_without_flag = baseline.blend(ordinary) if limit > 1 / 2 else ordinary.rate
 
 
 def _count_step(
@@ -377,7 +394,8 @@ def _count_step(
     step.recent.add(check, math.exp(-seen / RECENT_COUNT))
 
     # No slice is excused while the whole service is over its limit, or the last resort's time is running.
-    is_far_over = evidence.far_over.spell and (step.recent.rate or 0.0) >= last_resort.far_over(limit)
+    is_timed = evidence.far_over.spell and exposure.rollback_after < math.inf
+    is_far_over = is_timed and (step.recent.rate or 0.0) >= last_resort.far_over(limit)
     as_before = slices.named(evidence.suspects, "as before")
     excusable = slices.are_few(as_before, evidence.baseline) and not step.recent.is_over(limit)
     step.left_out = as_before if excusable and not is_far_over else []

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 
 from rollout_worker.guards.stats.baseline import Baseline
-from rollout_worker.guards.stats.constants import DRIFT
+from rollout_worker.guards.stats.constants import DRIFT, SUSPICIOUS_NATS
+from rollout_worker.guards.stats.likelihood import how_unlikely
 from rollout_worker.guards.stats.tally import Tally, worse
 
 
@@ -26,6 +27,11 @@ class Excess:
             return 0.0
         alike = self.unjudged * self.over_usual / self.requests
         return self.over_usual + max(0.0, min(alike, self.most_unjudged_hurt))
+
+    def add_unjudged(self, requests: float, most_hurt: float) -> None:
+        """Take these requests to fare as the others do, unless that is more harm than they can hold."""
+        self.unjudged += requests
+        self.most_unjudged_hurt += most_hurt
 
     def after(self, check: Tally, usual_rate: float, rate: float) -> "Excess":
         over_rate = round(self.over_rate + check.bad - rate * check.requests, 3)
@@ -50,18 +56,29 @@ class Harm:
         if not check.requests:
             return
         before = usual_rate(baseline, limit)
-        beside = before if check.control_rate is None else check.control_rate
+        beside = before
+        # A small control is mostly noise, so its rate stands in for the usual one only where they differ.
+        if check.control_requests and _differs(check.control_bad, check.control_requests, before):
+            beside = check.control_bad / check.control_requests
+        self.shared = self.shared.after(check, before, limit)
+        is_better = check.bad < beside * check.requests and _differs(check.bad, check.requests, beside)
+        if beside > before and is_better:
+            # Trouble that hits control harder says nothing of the flag's harm, and must not cancel it.
+            for each in (self.over_limit, self.slight):
+                each.add_unjudged(check.requests, max(0.0, check.bad - before * check.requests))
+            return
         self.over_limit = self.over_limit.after(check, beside, max(beside, (beside + limit) / 2))
         # A small control can be better than the service by the luck of who is in it.
         usual = max(beside, baseline.rate or 0.0) if limit <= 1 / 2 else beside
         self.slight = self.slight.after(check, usual, worse(usual, DRIFT))
-        self.shared = self.shared.after(check, before, limit)
 
     def add_unjudged(self, requests: float, most_hurt: float | None = None) -> None:
-        """Take these requests to fare as the next ones do, unless that is more harm than they can hold."""
         for each in (self.over_limit, self.slight, self.shared):
-            each.unjudged += requests
-            each.most_unjudged_hurt += requests if most_hurt is None else most_hurt
+            each.add_unjudged(requests, requests if most_hurt is None else most_hurt)
+
+
+def _differs(bad: float, requests: float, rate: float) -> bool:
+    return how_unlikely(bad, rate * requests, requests) >= SUSPICIOUS_NATS
 
 
 def usual_rate(baseline: Baseline, limit: float) -> float:

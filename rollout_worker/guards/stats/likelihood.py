@@ -9,6 +9,9 @@ import math
 from rollout_worker.guards.stats.constants import AGREEMENT_Z, AS_BAD, EFFECTS, SLICE_NATS, SLICE_STAKE
 from rollout_worker.guards.stats.tally import Tally, Window, worse
 
+#: Beyond these odds of the canary to control, rounding would swamp what little control can tell.
+_MOST_ODDS = 1e9
+
 
 def surprise(seen: float, expected: float) -> float:
     """Return the evidence that a Poisson count does not have this mean, in either direction."""
@@ -62,7 +65,7 @@ def over_control(
     if allowance * control_rate > 1 / 2:
         ours, theirs, effect = tally.requests - ours, tally.control_requests - theirs, 1 / effect
         allowance = max(0.0, 1 - allowance * control_rate) / max(1 - control_rate, 1e-12)
-    odds = allowance * tally.requests / tally.control_requests
+    odds = min(allowance * tally.requests / tally.control_requests, _MOST_ODDS)
     cost = _cost(effect * (1 + odds) / (1 + odds * effect), dispersion)
     return ours * _gain(cost, dispersion) + theirs * _gain(-odds * cost, dispersion)
 

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 
 #: A window keeps this many slices apart. Further ones are merged into them, to keep stored evidence small.
 _MOST_SLICES = 32
+#: A control whose requests have faded below this is gone.
+_FADED = 1e-6
 
 
 @dataclass(slots=True)
@@ -34,6 +36,8 @@ class Tally:
         self.bad = self.bad * keep + other.bad
         self.control_requests = self.control_requests * keep + other.control_requests
         self.control_bad = self.control_bad * keep + other.control_bad
+        if self.control_requests < _FADED:
+            self.control_requests = self.control_bad = 0.0
 
     def swapped(self) -> "Tally":
         """Return these counts with control in the canary's place."""
@@ -55,6 +59,15 @@ class Cohort:
     #: Both are empty without a slice label. Slices with no bad request are left out of the second.
     slice_requests: dict[str, float] = field(default_factory=dict)
     slice_bad: dict[str, float] = field(default_factory=dict)
+    #: Trailing successes only: the missing ones that `bad` leaves out as perhaps late, or if negative those
+    #: that have now come. And by how many their sum over any time may be off by chance.
+    perhaps_late: float = 0.0
+    unsure: float = 0.0
+
+    @property
+    def bad_so_far(self) -> float:
+        """The bad requests with no allowance for timing. There may be fewer than none."""
+        return self.bad + self.perhaps_late
 
     def scaled(self, weight: float) -> "Cohort":
         """Return the totals, multiplied by `weight`."""

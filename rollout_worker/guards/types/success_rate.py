@@ -1,8 +1,7 @@
 """The success_rate guard: a bad request is an attempt that no success makes up for.
 
-The statistics want each interval's successes to be among its attempts. Real ones may come minutes later,
-in batches, and several for one attempt. `_to_count` chooses what to count and when, and `_Matcher` evens out
-the rest. From there on it is as for error_rate.
+Successes may come late. `_to_count` chooses what to count and when, and guards/matching.py evens out the
+rest. From there on it is as for error_rate.
 """
 
 import math
@@ -13,34 +12,25 @@ from typing import Any, Literal, Self
 from pydantic import field_validator, model_validator
 
 from rollout_worker.files.fields import Duration, Share
-from rollout_worker.guards import storage
+from rollout_worker.guards import matching, storage
 from rollout_worker.guards.describe import Figures, describe, say_past_breaches
 from rollout_worker.guards.kinds import Advice, Counters, Limits, Measure, ReadsCounters
-from rollout_worker.guards.reading import Counts, Exposure, Reading, screen_counts, usable_history
+from rollout_worker.guards.matching import ENOUGH_SUCCESSES, Balance, Seen, SuccessBaseline
+from rollout_worker.guards.reading import Counts, Exposure, Reading, screen_counts
 from rollout_worker.guards.stats import likelihood
-from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.bound import say_bound
 from rollout_worker.guards.stats.conclusion import Conclusion, conclude
 from rollout_worker.guards.stats.constants import AGREEMENT_Z
 from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
 from rollout_worker.guards.stats.harm import usual_rate
-from rollout_worker.guards.stats.tally import Cohort
 from rollout_worker.guards.verdict import Bound, Verdict
 from rollout_worker.promql import Selector, split_selector
 from rollout_worker.units import say_duration, say_value
 
 #: The default of `max_delay` for a guard with `requests`.
 _MAX_DELAY_SECONDS = 600.0
-#: A rate means something once this many successes were due.
-_ENOUGH_SUCCESSES = 20.0
-#: At most this many successes wait for later attempts, in each cohort and each slice. More are dropped.
-_MOST_WAITING = 50.0
 #: Without cohorts, a smaller fall in the whole service may be its own ups and downs.
 _VISIBLE_FALL = 0.15
-#: The usual rate is that of about this long.
-_USUAL_SECONDS = 6 * 3600.0
-#: With less than this part of the usual successes in every cohort, the rest may be in a batch to come.
-_BATCH_PART = 2 / 3
 #: A reading from a step's start is left out whole. If it is this much longer than `max_delay`, it is blind.
 _LONGEST_LEFT_OUT_SECONDS = 300.0
 
@@ -123,16 +113,18 @@ class SuccessRateGuard(ReadsCounters):
     ) -> tuple[dict[str, Any], Verdict]:
         reading, evidence = screen_counts(reading), storage.load(SuccessEvidence, stored)
         if reading.history:
-            past = _match_history(self, evidence.baseline, reading.history)
-            learn_history(evidence, past, _limit(self, evidence.baseline), exposure)
+            past = matching.match_history(self, evidence.baseline, reading.history)
+            learn_history(evidence, past, matching.limit_of(self, evidence.baseline), exposure)
         if evidence.step.since != exposure.since:
             evidence.balances, evidence.canary, evidence.control = {}, Seen(), Seen()
         counted, postponed = _to_count(self, evidence, reading, exposure)
-        _learn(self, evidence.baseline, counted.control or counted.canary, counted.end - counted.start)
-        if _rescale(evidence.baseline):
+        matching.learn(
+            self, evidence.baseline, counted.control or counted.canary, counted.end - counted.start
+        )
+        if matching.rescale(evidence.baseline):
             evidence = SuccessEvidence(baseline=evidence.baseline)
         _add_check(self, evidence, counted, exposure)
-        limit = _limit(self, evidence.baseline)
+        limit = matching.limit_of(self, evidence.baseline)
         conclusion = conclude(evidence, limit, self.max_decrease is not None, counted, exposure)
         if conclusion.outcome in ("healthy", "undecided") and not conclusion.slices:
             conclusion = (
@@ -151,12 +143,14 @@ class SuccessRateGuard(ReadsCounters):
         return f"fell to {_say(verdict.value)}"
 
     def say_harm(self, about: int) -> str:
-        return f"About {about:,} successes were lost." if about > 1 else "About 1 success was lost."
+        lost = f"About {about:,} successes were lost." if about > 1 else "About 1 success was lost."
+        late = f"Any that trail hide more, from up to {say_duration(self.delay)} before the end (max_delay)."
+        return f"{lost} {late}" if self.delay else lost
 
     def say_past_breaches(self, history: Sequence[Reading]) -> str | None:
         baseline = SuccessBaseline()
-        past = _match_history(self, baseline, history)
-        return say_past_breaches(past, _limit(self, baseline)) if self.min else None
+        past = matching.match_history(self, baseline, history)
+        return say_past_breaches(past, matching.limit_of(self, baseline)) if self.min else None
 
     def advise(
         self, reading: Reading, verdict: Verdict, *, is_over: bool, has_cohorts: bool
@@ -174,8 +168,8 @@ class SuccessRateGuard(ReadsCounters):
         fall = usual - (breach.value or 0.0) if breach else 0.0
         if fall > 0 and self.delay and usual > 1 / 2:
             # Successes that trail are those of other attempts, so both counts vary: allow three deviations.
-            return max(_ENOUGH_SUCCESSES / usual, 3**2 * 2 * usual / fall**2)
-        return _ENOUGH_SUCCESSES / usual
+            return max(ENOUGH_SUCCESSES / usual, 3**2 * 2 * usual / fall**2)
+        return ENOUGH_SUCCESSES / usual
 
     def still_shows(self, breach: Verdict, exposed: float, service: Measure) -> bool:
         """It does below halfway between control's rate and what the breach made of the whole service's.
@@ -190,41 +184,6 @@ class SuccessRateGuard(ReadsCounters):
             allowed = min(allowed, 1 - breach.control)
         chance = 3 * math.sqrt(max(breach.control * abs(1 - breach.control), fall) / service.requests)
         return fall > max(exposed * (breach.control - (breach.value or 0.0)) / 2, allowed, chance)
-
-
-@dataclass(slots=True)
-class Seen:
-    """Counts as the source gave them."""
-
-    attempts: float = 0.0
-    successes: float = 0.0
-
-    @property
-    def rate(self) -> float | None:
-        return self.successes / self.attempts if self.attempts else None
-
-    def add(self, attempts: float, successes: float, keep: float = 1.0) -> None:
-        self.attempts, self.successes = self.attempts * keep + attempts, self.successes * keep + successes
-
-
-@dataclass(slots=True)
-class SuccessBaseline(Baseline):
-    #: The counts of late without the flag.
-    recent: Seen = field(default_factory=Seen)
-    #: Successes count for one part in this many, so that they are fewer than the attempts.
-    scale: float = 1.0
-    #: Whether an interval has had more successes than attempts, which shows that they trail.
-    trails: bool = False
-    has_succeeded: bool = False
-
-
-@dataclass(slots=True)
-class Balance:
-    """One cohort's or slice's successes that the statistics have not had yet. Negative if they had more."""
-
-    successes: float = 0.0
-    #: Its attempts in about the last `max_delay`.
-    attempts: float = 0.0
 
 
 @dataclass(slots=True)
@@ -250,130 +209,6 @@ class SuccessEvidence(Evidence):
     has_gap: bool = False
 
 
-@dataclass(slots=True)
-class _Matcher:
-    """Turns one interval's attempts and successes into requests of which some are bad.
-
-    Successes beyond the attempts wait for later attempts. Cutting them off would lower the rate.
-    """
-
-    guard: SuccessRateGuard
-    baseline: SuccessBaseline
-    balances: dict[str, Balance]
-    seconds: float
-
-    def match(self, name: str, counts: Counts, expected_rate: float) -> Cohort:
-        cohort = Cohort(counts.requests, self._count_bad(name, counts, expected_rate))
-        for label, part in counts.slices.items():
-            bad = self._count_bad(f"{name} {label}", part, expected_rate)
-            if part.requests:
-                cohort.slice_requests[label] = part.requests
-            if bad:
-                cohort.slice_bad[label] = bad
-        return cohort
-
-    def _count_bad(self, name: str, counts: Counts, expected_rate: float) -> float:
-        """A balance within the margin is put down to timing, and the interval counts at the expected rate."""
-        balance, attempts = self.balances.pop(name, Balance()), counts.requests
-        if _has_margin(self.guard, self.baseline):
-            balance.attempts = round(
-                balance.attempts * math.exp(-self.seconds / self.guard.delay) + attempts, 2
-            )
-        margin = _margin(balance)
-        at_hand = balance.successes + self.guard.count_successes(counts) / self.baseline.scale
-        good = min(max(expected_rate * attempts, at_hand - margin), at_hand + margin)
-        good = min(max(good, 0.0), attempts)
-        balance.successes = round(min(at_hand - good, margin + _MOST_WAITING), 4)
-        if balance != Balance():
-            self.balances[name] = balance
-        return attempts - good
-
-
-def _has_margin(guard: SuccessRateGuard, baseline: SuccessBaseline) -> bool:
-    """Return whether timing could drown the failures: if successes trail, and most attempts succeed."""
-    return baseline.trails and guard.delay > 0 and (baseline.recent.rate or 0.0) / baseline.scale > 1 / 2
-
-
-def _margin(balance: Balance) -> float:
-    """Return by how much the number of successes on their way may change: by chance, and with the traffic."""
-    return 4 * math.sqrt(balance.attempts) + balance.attempts / 10
-
-
-def _limit(guard: SuccessRateGuard, baseline: SuccessBaseline) -> float:
-    return 1 - (guard.min or 0.0) / baseline.scale
-
-
-def _expected_rate(guard: SuccessRateGuard, baseline: SuccessBaseline) -> float:
-    """Return the usual rate, but well within `min`, since a few noisy intervals may be all that is known."""
-    return min(1.0, max((baseline.recent.rate or 0.0) / baseline.scale, 1 - _limit(guard, baseline) / 2))
-
-
-def _learn(guard: SuccessRateGuard, baseline: SuccessBaseline, counts: Counts, seconds: float) -> None:
-    """Learn from counts without the flag."""
-    baseline.recent.add(counts.requests, guard.count_successes(counts), math.exp(-seconds / _USUAL_SECONDS))
-    parts = (counts, *counts.slices.values())
-    baseline.trails |= any(guard.count_successes(each) > each.requests + 1 for each in parts)
-
-
-def _rescale(baseline: SuccessBaseline) -> bool:
-    """Raise the scale if successes outnumber attempts. Return True if so: earlier counts no longer fit."""
-    recent = baseline.recent
-    at_most = baseline.scale * (1.05 * recent.attempts + 6 * math.sqrt(recent.attempts))
-    if recent.attempts < _ENOUGH_SUCCESSES or recent.successes <= at_most:
-        return False
-    baseline.scale = 3 * recent.successes / recent.attempts
-    baseline.usual, baseline.high_rate = Cohort(), None
-    return True
-
-
-def _match_history(
-    guard: SuccessRateGuard, baseline: SuccessBaseline, history: Sequence[Reading]
-) -> list[tuple[Cohort, float]]:
-    """Learn from the history, and return it as the statistics want it. It begins at its first success."""
-    past = list(usable_history(history))
-    first = next((at for at, (counts, _) in enumerate(past) if guard.count_successes(counts)), len(past))
-    past, balances = past[first:], dict[str, Balance]()
-    baseline.has_succeeded |= bool(past)
-    for counts, seconds in past:
-        _learn(guard, baseline, replace(counts, slices={}), seconds)
-    _rescale(baseline)
-    matched, held, held_seconds = [], Counts(), 0.0
-    for at, (counts, seconds) in enumerate(past, 1):
-        held, held_seconds = _sum(held, counts), held_seconds + seconds
-        if at < len(past) and _awaits_batch(guard, baseline, [held], held_seconds):
-            continue
-        matcher = _Matcher(guard, baseline, balances, held_seconds)
-        cohort = matcher.match("", replace(held, slices={}), _expected_rate(guard, baseline))
-        for label, part in held.slices.items():  # they are totals of the whole history
-            if part.requests:
-                good = guard.count_successes(part) / baseline.scale
-                cohort.slice_requests[label], cohort.slice_bad[label] = (
-                    part.requests,
-                    max(0.0, part.requests - good),
-                )
-        matched.append((cohort, held_seconds))
-        held, held_seconds = Counts(), 0.0
-    return matched
-
-
-def _sum(one: Counts, other: Counts) -> Counts:
-    slices = {
-        name: _sum(one.slices.get(name, Counts()), other.slices.get(name, Counts()))
-        for name in {**one.slices, **other.slices}
-    }
-    return Counts(one.requests + other.requests, one.errors + other.errors, slices=slices)
-
-
-def _awaits_batch(
-    guard: SuccessRateGuard, baseline: SuccessBaseline, cohorts: Sequence[Counts], seconds: float
-) -> bool:
-    """Return whether every cohort is well short of successes, and they could yet come within `max_delay`."""
-    least = _BATCH_PART * (baseline.recent.rate or 0.0)
-    busy = [each for each in cohorts if each.requests]
-    is_short = all(guard.count_successes(each) <= least * each.requests for each in busy)
-    return bool(busy) and is_short and seconds < guard.delay
-
-
 def _without_counts(reading: Reading) -> Reading:
     return replace(reading, start=reading.end, canary=Counts(), control=reading.control and Counts())
 
@@ -394,6 +229,8 @@ def _to_count(
     baseline.has_succeeded |= has_successes
     if reading.problem and not reading.catching_up and not (guard.failures and has_successes):
         if has_attempts or reading.end > reading.start:
+            if evidence.held:
+                evidence.harm.add_unjudged(evidence.held.canary.requests)
             evidence.held, evidence.has_gap = None, True
         return _without_counts(reading), None
     if has_attempts and not baseline.has_succeeded:
@@ -411,9 +248,10 @@ def _to_count(
         ), f"a step's first {delay} are left out, since successes trail (max_delay)"
     if evidence.held:
         waiting = f"about {due:,.0f} successes are late, and have up to {delay} to come (max_delay)"
-        return reading, waiting if due >= _ENOUGH_SUCCESSES / 2 else None
+        return reading, waiting if due >= ENOUGH_SUCCESSES / 2 else None
     if evidence.has_gap and reading.end > reading.start:
         evidence.has_gap = False
+        evidence.harm.add_unjudged(reading.canary.requests)
         problem = "the first successes after a gap are left out, as its attempts were"
         return replace(_without_counts(reading), problem=("no_data", problem)), None
     cohorts = (reading.canary, reading.control or Counts())
@@ -426,10 +264,10 @@ def _to_count(
 def _with_held(guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading) -> tuple[Reading, float]:
     """Add the readings that were held back, or hold this one too. Also return the successes they lack."""
     held, evidence.held = evidence.held or Held(reading.start), None
-    cohorts = _sum(held.canary, reading.canary), _sum(held.control, reading.control or Counts())
+    cohorts = held.canary + reading.canary, held.control + (reading.control or Counts())
     usual = evidence.baseline.recent.rate or 0.0
     due = sum(usual * each.requests - guard.count_successes(each) for each in cohorts)
-    if _awaits_batch(guard, evidence.baseline, cohorts, reading.end - held.start):
+    if matching.awaits_batch(guard, evidence.baseline, cohorts, reading.end - held.start):
         evidence.held = Held(held.start, *cohorts)
         return _without_counts(reading), due
     return replace(reading, start=held.start, canary=cohorts[0], control=reading.control and cohorts[1]), due
@@ -445,7 +283,11 @@ def _left_out(guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Readi
         )
     evidence.has_gap &= reading.end <= reading.start
     baseline, canary = evidence.baseline, reading.canary
-    due = (1 - usual_rate(baseline, _limit(guard, baseline))) * canary.requests
+    usual = 1 - usual_rate(baseline, matching.limit_of(guard, baseline))
+    if baseline.rate_without_flag is None and reading.control and reading.control.requests:
+        usual = guard.count_successes(reading.control) / reading.control.requests / baseline.scale
+    due = usual * canary.requests
+    evidence.far_over.skip(reading.start, reading.end)
     evidence.harm.add_unjudged(canary.requests, due - guard.count_successes(canary) / baseline.scale)
     return replace(_without_counts(reading), problem=problem)
 
@@ -454,8 +296,8 @@ def _add_check(
     guard: SuccessRateGuard, evidence: SuccessEvidence, reading: Reading, exposure: Exposure
 ) -> None:
     baseline, theirs = evidence.baseline, reading.control or Counts()
-    matcher = _Matcher(guard, baseline, evidence.balances, reading.end - reading.start)
-    expected, comparison = _expected_rate(guard, baseline), None
+    matcher = matching.Matcher(guard, baseline, evidence.balances, reading.end - reading.start)
+    expected, comparison = matching.expected_rate_of(guard, baseline), None
     control = matcher.match("control", theirs, expected)
     if control.requests:  # so that the canary follows a slump, and its end, as soon as control does
         expected = 1 - control.bad / control.requests
@@ -466,7 +308,7 @@ def _add_check(
         credit = decrease * (control.requests - control.bad)
         allowed_rate = of_late + decrease * (1 - of_late)
         comparison = Comparison(canary, control, 1.0, allowed_rate, credit=credit, max_decrease=decrease)
-    add_check(evidence, canary, control, _limit(guard, baseline), comparison, reading, exposure)
+    add_check(evidence, canary, control, matching.limit_of(guard, baseline), comparison, reading, exposure)
     if reading.end > exposure.since:
         evidence.canary.add(reading.canary.requests, guard.count_successes(reading.canary))
         evidence.control.add(theirs.requests, guard.count_successes(theirs))
@@ -476,7 +318,7 @@ def _with_doubts(
     guard: SuccessRateGuard, evidence: SuccessEvidence, found: Conclusion, exposure: Exposure
 ) -> Conclusion:
     """Add what holds a step, though the statistics see no sign of a breach."""
-    if evidence.overdue >= _ENOUGH_SUCCESSES * evidence.dispersion:
+    if evidence.overdue >= ENOUGH_SUCCESSES * evidence.dispersion:
         due = evidence.overdue * evidence.baseline.scale
         return Conclusion(
             "no_data", f"{guard.successes} has stopped in every cohort, where about {due:,.0f} were due"
@@ -486,8 +328,10 @@ def _with_doubts(
     if not evidence.canary.successes:
         return replace(found, outcome="undecided", remark="needs a first success", lacks_traffic=True)
     judged, balance = evidence.step.judged, evidence.balances.get("canary", Balance())
-    limit = min(_limit(guard, evidence.baseline), evidence.relative_limit if evidence.compared else 1.0)
-    if exposure.begun and _margin(balance) > limit * evidence.step.total.requests:
+    limit = min(
+        matching.limit_of(guard, evidence.baseline), evidence.relative_limit if evidence.compared else 1.0
+    )
+    if exposure.begun and matching.margin_of(balance) > limit * evidence.step.total.requests:
         remark = "successes trail, which could hide more failures than it allows: count failures instead"
         return replace(found, outcome="undecided", remark=remark)
     if balance.successes < 0 and judged.bad - balance.successes > limit * judged.requests:
@@ -511,7 +355,11 @@ def _has_service_fallen(guard: SuccessRateGuard, evidence: SuccessEvidence, expo
     step, usual_bad = evidence.step.total, evidence.baseline.rate
     if exposure.cohorts or not exposure.begun or usual_bad is None:
         return False
-    usual, exposed, least = 1 - usual_bad, exposure.percent / 100, 1 - _limit(guard, evidence.baseline)
+    usual, exposed, least = (
+        1 - usual_bad,
+        exposure.percent / 100,
+        1 - matching.limit_of(guard, evidence.baseline),
+    )
     due = step.requests * min((1 - exposed) * usual + exposed * least, (1 - _VISIBLE_FALL) * usual)
     return due - (step.requests - step.bad) > math.sqrt(due)
 
@@ -566,8 +414,7 @@ def _verdict(
         reason = conclusion.remark
     if evidence.compared:
         counts["control_successes"] = theirs.successes
-    if "hurt" in counts:
-        counts["hurt"] = float(round((conclusion.hurt + _hidden_harm(evidence)) * scale))
+    counts |= {key: float(round(counts[key] * scale)) for key in ("hurt", "perhaps_hurt") if key in counts}
     if "exposed_rate" in counts:
         counts["exposed_rate"] = (1 - counts["exposed_rate"]) * scale
         reason = (
@@ -579,19 +426,12 @@ def _verdict(
     return replace(verdict, reason=reason, counts=counts, usual_share=usual_share, bound=bound)
 
 
-def _hidden_harm(evidence: SuccessEvidence) -> float:
-    """Return the canary's missing successes that the margin has put down to timing, beyond control's part."""
-    ours, theirs = (evidence.balances.get(name, Balance()) for name in ("canary", "control"))
-    shared = theirs.successes * ours.attempts / theirs.attempts if theirs.attempts else 0.0
-    return max(0.0, min(0.0, shared) - ours.successes)
-
-
 def _bound(guard: SuccessRateGuard, evidence: SuccessEvidence, bound: Bound) -> Bound:
     """Widen a bound by the successes that the margin may have made up, and put it into words."""
     attempts = evidence.step.canary.requests
-    if attempts and (unsure := _margin(evidence.balances.get("canary", Balance())) / attempts):
+    if attempts and (unsure := matching.margin_of(evidence.balances.get("canary", Balance())) / attempts):
         bad_share = min(1.0, bound.bad_share + unsure)
-        limit = _limit(guard, evidence.baseline) if guard.min else guard.max_decrease or 0.0
+        limit = matching.limit_of(guard, evidence.baseline) if guard.min else guard.max_decrease or 0.0
         bound = Bound(
             bad_share=bad_share,
             good_times_control=bound.good_times_control and max(0.0, bound.good_times_control - 2 * unsure),

@@ -114,16 +114,11 @@ def _joined(history: History) -> list[tuple[float, Counts]]:
     enough = max(_FEWEST_WINDOW_REQUESTS, min(_WINDOW_REQUESTS, history.requests / 20))
     joined, gathered = [], Counts()
     for at, counts in history.windows:
-        gathered = _added(gathered, counts) if gathered.requests else counts
+        gathered += counts
         if gathered.requests >= enough:
             joined.append((at, gathered))
             gathered = Counts()
     return joined or ([(history.windows[-1][0], gathered)] if gathered.requests else [])
-
-
-def _added(one: Counts, other: Counts) -> Counts:
-    buckets = tuple((bound, a + b) for (bound, a), (_, b) in zip(one.buckets, other.buckets, strict=True))
-    return Counts(one.requests + other.requests, one.errors + other.errors, buckets)
 
 
 def _rate_beyond_chance(counts: Counts) -> float:

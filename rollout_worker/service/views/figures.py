@@ -26,8 +26,11 @@ def say_figure(schedule: Schedule, guard: Guard, verdict: Verdict) -> str:
 
 def say_harm(guard: Guard, verdict: Verdict) -> str | None:
     """Say about how many requests a breach has hurt, if the guard counts them."""
-    hurt = verdict.counts.get("hurt", 0)
-    return guard.say_harm(round(float(f"{hurt:.2g}"))) if hurt >= 1 else None
+    hurt, perhaps = (round(float(f"{verdict.counts.get(key, 0):.2g}")) for key in ("hurt", "perhaps_hurt"))
+    if hurt < 1:
+        return None
+    more = f" Up to {perhaps:,} more may be the flag's doing, from a time when other users suffered too."
+    return guard.say_harm(hurt) + (more if perhaps else "")
 
 
 def _subject(schedule: Schedule, guard: Guard) -> str:
