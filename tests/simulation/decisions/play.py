@@ -23,10 +23,14 @@ TRUTH = [
     ("flag_rate", float),
     ("rate", float),
     ("control_rate", float),
+    #: Their chance of a request that takes twice a latency limit.
+    ("doubled_rate", float),
     #: What they did meet, and how many of those the flag caused.
     ("requests", float),
     ("bad", float),
     ("harm", float),
+    #: How many more than is usual in the whole service they would have met without it, on average.
+    ("other_harm", float),
     ("faulty", bool),
     ("troubled", bool),
     #: Whether it ever reaches the guard.
@@ -120,23 +124,25 @@ class Service:
                 drawn[..., 1] = luck.poisson(mean[..., 1] * (1 - part)) + bursts + retries
             counts[at] = drawn
 
-            def rate(rates):
-                return rates[..., first_bad:].sum() / (rates.sum() or 1)
+            def rate(rates, first=first_bad):
+                return rates[..., first:].sum() / (rates.sum() or 1)
 
             requests, bad = (
                 drawn[:, exposed].sum(axis=(1, 2, 3)),
                 drawn[:, exposed, :, first_bad:].sum(axis=(1, 2, 3)),
             )
             flag_rate = rate(self._rates_at(percent, faulty, ())[exposed])
-            harm = faulty * (bad - requests * rate(self._rates_at(percent, False, others)[exposed]))
+            without = rate(self._rates_at(percent, False, others)[exposed])
             known = (
                 percent,
                 flag_rate,
                 rate(rates[exposed]),
                 rate(rates[CONTROL]),
+                rate(rates[exposed], first_bad + 1),
                 requests,
                 bad,
-                harm,
+                faulty * (bad - requests * without),
+                requests * max(0.0, without - rate(self._rates_at(percent, False, ()))),
                 faulty,
                 bool(others),
                 True,

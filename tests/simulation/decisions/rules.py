@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.decisions.service import TICKS_PER_MINUTE
-from tests.simulation.decisions.play import Play
+from tests.simulation.decisions.play import Play, Service
 from tests.simulation.decisions.world import times_worse
 
 #: Of the harmless flags, this share may be rolled back, apart from those in an outage that is EXCUSED.
 MOST_FALSE = 0.005
-EXCUSED = ("an outage with no control", "an outage just after a step")
+EXCUSED = ("an outage with no control", "an outage just after a step", "a client whose failure lasted")
 #: A bound may be under the truth, at any check, in this share of the worlds.
 MOST_WRONG_BOUNDS = 0.05
 SLOWER_AFTER_TROUBLE, HARM_MISTOLD = "4. Off in time, whatever the history", "6. The harm is told truly"
@@ -52,8 +52,7 @@ def off_in_time(play):
         & ~(has_control & (truth["control_rate"] > limit))
     )
     # Where most requests may be bad, those that count are the good ones too few.
-    counted = truth["bad"] - limit * truth["requests"] if limit > 1 / 2 else truth["bad"]
-    bad = _running(counted * truth["seen"], holds)
+    counted = truth["bad"] - limit * truth["requests"] if limit > 1 / 2 else truth["bad"].copy()
     # Time in which no worker ran, or no metrics came, is added.
     watched = np.ones(len(truth))
     for event in world.events:
@@ -61,8 +60,12 @@ def off_in_time(play):
             watched[event.covers(np.arange(len(truth)) / TICKS_PER_MINUTE)] = 0
     # So are the first minutes of a step, which a guard on successes leaves out.
     for step in [0, *play.steps] if world.successes else ():
-        watched[step : step + (10 + world.check_minutes) * TICKS_PER_MINUTE] = 0
-    waited = _running(watched, bad[1:] >= 30).max()
+        left_out = slice(step, step + (10 + world.check_minutes) * TICKS_PER_MINUTE)
+        watched[left_out], counted[left_out] = 0, 0
+    bad = _running(counted * truth["seen"], holds)
+    # A missing success cannot be told from chance in the number on their way, which may be three deviations.
+    enough = 30 + 3 * np.sqrt(2 * _on_their_way(play))
+    waited = _running(watched, bad[1:] >= enough).max()
     if (
         waited
         > (world.rollback_after + 2 * world.check_minutes) * TICKS_PER_MINUTE + world.lateness + world.trail
@@ -113,7 +116,7 @@ def false_rollback(play):
     world, truth = play.world, play.truth[: play.ended]
     if world.fault or play.run.progress.state != "rolled_back":
         return None
-    after = world.rollback_after * TICKS_PER_MINUTE
+    after, two_checks = (each * TICKS_PER_MINUTE for each in (world.rollback_after, 2 * world.check_minutes))
     recent = truth[-10 * TICKS_PER_MINUTE :]
     for trouble in world.troubles:
         began, ended = (
@@ -124,14 +127,32 @@ def false_rollback(play):
             continue
         if not world.plan.cohorts or recent["percent"][-1] == 100:
             return "an outage with no control"
+        if trouble.what.hits == "one user":
+            return "a client whose failure lasted" if _looks_like_a_fault(play) else "one client failed"
         into_step = began - play.steps[-1]
         is_soon = into_step <= 10 * TICKS_PER_MINUTE or (
-            into_step <= 120 * TICKS_PER_MINUTE and ended - began >= after
+            into_step <= 120 * TICKS_PER_MINUTE and ended - began >= after - two_checks
         )
-        if is_soon and trouble.what.hits != "one user":
-            return "an outage just after a step"
-        return "one client failed" if trouble.what.hits == "one user" else "a later outage, or another flag"
+        return "an outage just after a step" if is_soon else "a later outage, or another flag"
     return "nothing"
+
+
+def _looks_like_a_fault(play):
+    """Whether a client keeps the canary at twice `max` for `rollback_after`, with control within it.
+
+    No count can tell such a client from a tenant whom the flag broke, so the last resort must fire.
+    """
+    world, limit = play.world, play.world.plan.bad_share_limit
+    # What would have happened with no rollback.
+    service = Service(world, play.service.users)
+    for tick in play.steps:
+        service.set_percent(play.truth["percent"][tick], tick)
+    until = play.ended + world.rollback_after * TICKS_PER_MINUTE
+    service.serve_until(until)
+    truth = service.truth[:until]
+    is_twice = (truth["rate"] >= times_worse(limit, 2)) | (truth["doubled_rate"] >= limit)
+    holds = is_twice & (truth["control_rate"] <= limit)
+    return _running(np.ones(until), holds).max() >= world.rollback_after * TICKS_PER_MINUTE
 
 
 def holds_end_on_evidence(play):
@@ -179,26 +200,35 @@ def words_are_true(play):
 
 
 def harm_is_told(play):
-    """The harm reported is within a quarter of the truth, where the flag's can be told from the rest."""
-    if (harm := _harm(play)) and harm.is_clear and not harm.is_told:
+    """The harm reported is within a quarter of the truth.
+
+    It may include what other trouble did to the flag's users, and leave out what was done within the limit
+    or in an earlier step, which rule 3 let pass.
+    """
+    harm = _harm(play)
+    if harm and not 0.75 * harm.least - harm.perhaps <= harm.said <= 1.25 * (harm.done + harm.other):
         yield f"it reported {harm.said:.0f} requests hurt, of {harm.done:.0f}"
 
 
 def beyond_the_rules(play):
     """Yield what a run shows outside the conditions of two rules, and whether that went wrong."""
-    if play.world.fault and play.world.fault.lost and play.truth["faulty"][: play.ended].any():
-        if not _hangs_in_sight(play):
-            what = "hanging flags completed, with few users or requests, a late start or too few labels"
-            yield what, play.run.progress.state == "completed"
-    elif (harm := _harm(play)) and not harm.is_clear:
-        yield "harm figures were over a quarter off, with other trouble or harm to control", not harm.is_told
+    fault = play.world.fault
+    if fault and fault.lost and play.truth["faulty"][: play.ended].any() and not _hangs_in_sight(play):
+        what = "hanging flags completed, with few users or requests, a late start or too few labels"
+        yield what, play.run.progress.state == "completed"
+    if harm := _harm(play):
+        yield "harm figures were over a quarter too high, for other trouble", harm.said > 1.25 * harm.done
+        yield "harm figures said that there may be more", harm.perhaps > 0
 
 
 class _Harm(NamedTuple):
-    done: float
+    #: What was reported, and how many more it said there may be.
     said: float
-    is_told: bool
-    is_clear: bool
+    perhaps: float
+    #: What the flag did, the part of it that must be reported, and what other trouble did.
+    done: float
+    least: float
+    other: float
 
 
 def _harm(play):
@@ -209,15 +239,20 @@ def _harm(play):
     if not play.watched_until:
         until += int(min(world.follows_after, 40))
         play.service.serve_until(until)
-    truth = play.truth[:until]
-    done, said = (truth["harm"] * truth["seen"]).sum(), play.verdict.counts.get("hurt", 0)
-    # A breach need not account for harm that was done within the limit.
-    least = (truth["harm"] * truth["seen"])[truth["flag_rate"] > limit].sum()
-    # The harm of another trouble, or to control, cannot be told apart from the flag's.
-    is_clear = not world.fault.spreads and not (truth["troubled"] & truth["faulty"]).any()
-    # Without cohorts, nor can the harm done by an application that never follows the rollback.
-    is_clear = is_clear and (world.plan.cohorts or world.follows_after < math.inf)
-    return _Harm(done, said, 0.75 * least <= said <= 1.25 * done, is_clear) if done >= 50 else None
+    truth, tick = play.truth[:until], np.arange(until)
+    harm = truth["harm"] * truth["seen"]
+    is_due = (truth["flag_rate"] > limit) & (tick >= max([0, *play.steps]))
+    if not world.plan.cohorts and world.follows_after == math.inf:  # nothing shows who still has the flag
+        is_due &= tick < play.ended
+    least, other = harm[is_due].sum(), (truth["other_harm"] * truth["seen"]).sum()
+    if world.trail and is_due.any():
+        # Successes still on their way from before the fault stand in for lost ones, as the account says.
+        # And if ever more are on their way, some pass for lost.
+        on_their_way = _on_their_way(play)[min(is_due.argmax(), play.ended - 1) :]
+        least -= on_their_way.max() - on_their_way[-1]
+        other += on_their_way[-1] - on_their_way[world.trail :].min(initial=on_their_way[-1])
+    said, perhaps = (play.verdict.counts.get(key, 0) for key in ("hurt", "perhaps_hurt"))
+    return _Harm(said, perhaps, harm.sum(), least, other) if harm.sum() >= 50 else None
 
 
 def broken_rules(play, engine):
@@ -253,6 +288,12 @@ def _cost(play, times):
     truth = play.truth[: play.ended]
     holds = truth["faulty"] & (truth["flag_rate"] >= times_worse(play.world.plan.bad_share_limit, times))
     return _running(truth["harm"] * truth["seen"], holds)
+
+
+def _on_their_way(play):
+    """At each tick, the successes that have not been counted yet."""
+    truth = play.truth[: play.ended]
+    return np.convolve(truth["requests"] - truth["bad"], [0] + [1] * play.world.trail)[: play.ended]
 
 
 def _running(values, holds):

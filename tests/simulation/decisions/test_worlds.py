@@ -18,6 +18,28 @@ def test_some_worlds_keep_every_rule(capsys):
     assert main(["--worlds", "40"]) == 0, capsys.readouterr().out
 
 
+#: Worlds that have broken a rule.
+SEEDS = {
+    "trailing successes hide a fault on thin traffic": 501879,
+    "the clock jumps while successes trail": 501120,
+    "a late fault in a quarter of the slices": 502811,
+    "a control too small to give the usual rate": 502824,
+    "a fault that begins in the minutes left out": 600020,
+    "successes fall to a quarter of a high min": 611584,
+    "an outage of control that has ended is not what is usual": 620800,
+    "the flag hurts control a little less": 621395,
+    "the flag hurts control from the moment of a step": 631047,
+    "another flag hits control harder, in the middle of a fault": 622246,
+    "a client in control hides the flag's harm for an hour": 650422,
+    "successes fall around a gap in the metrics": 651629,
+}
+
+
+@pytest.mark.parametrize("name", SEEDS)
+def test_a_world_that_once_broke_a_rule_keeps_them(name):
+    assert rules.broken_rules(Play(draw(SEEDS[name]), Engine()), Engine()) == []
+
+
 @pytest.mark.parametrize(
     ("fault", "module", "functions", "rule"),
     [
