@@ -6,11 +6,12 @@ export DO_NOT_TRACK := 1
 unexport PYTHONDONTWRITEBYTECODE
 PIP := .venv/bin/python -m pip --disable-pip-version-check install --quiet --constraint constraints.txt
 RUNS ?= 200
+LONG_SUITES := fault-runs stateful-steps count-worlds decision-worlds
 JS := sdk-js/node_modules/.installed
 QUICK_TESTS := $(addprefix tests/,engine evaluator files guards notify schedule test_*.py) \
 	$(patsubst %,tests/sdk/test_%.py,address cache catalog client file_source ids openfeature override slices)
 
-.PHONY: demo test test-newest quick lint js faults bench-decisions bench-evaluation bench-fleet servers
+.PHONY: demo test test-newest quick lint js faults $(LONG_SUITES) bench-decisions bench-evaluation bench-fleet servers
 
 demo: .venv/installed
 	.venv/bin/rollout demo
@@ -40,11 +41,21 @@ js: $(JS)
 	sdk-js/node_modules/.bin/biome check --error-on-warnings
 	npm --prefix sdk-js test
 
-faults: .venv/installed-dev servers
+# With -j, these run side by side.
+faults: $(LONG_SUITES)
+$(LONG_SUITES): .venv/installed-dev servers
+
+fault-runs:
 	.venv/bin/python -m tests.faults --runs $(RUNS)
-	.venv/bin/python -m tests.stateful --steps 100000
+
+stateful-steps:
+	.venv/bin/python -m tests.stateful --steps $$((500 * $(RUNS)))
+
+count-worlds:
 	.venv/bin/python -m tests.simulation.counts --worlds $$((10 * $(RUNS))) --first 4000
-	.venv/bin/python -m tests.simulation.decisions --worlds 5000 --first-seed 500000
+
+decision-worlds:
+	.venv/bin/python -m tests.simulation.decisions --worlds $$((25 * $(RUNS))) --first-seed 700000
 
 bench-decisions: .venv/installed-dev
 	.venv/bin/python -m benchmarks.decisions $(ARGS)
