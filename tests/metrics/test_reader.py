@@ -143,10 +143,11 @@ def test_slices_of_any_name_are_counted_apart_by_one_query_for_each_guard(server
     assert [each["params"].get("time") for each in asked].count(f"{START + 63:.3f}") == 2
 
 
-def test_the_first_reading_brings_the_history_without_its_gaps_and_jumps(server):
+@pytest.mark.parametrize("second", [0, 30])
+def test_the_first_reading_brings_the_history_without_its_gaps_and_jumps(server, second):
     minutes = [None if 10 <= minute < 20 else 1000 * minute + 10**7 * (minute >= 30) for minute in range(42)]
     labels = {"cohort": "off", "slice": "3"}
-    server.write({requests(**labels): counter(minutes, every=60, first=-2400)})
+    server.write({requests(**labels): counter(minutes, every=60, first=-2400 + (second - START) % 60)})
     plan = schedule(
         guards=[errors_guard()],
         cohorts={"canary": 'cohort="on"', "control": 'cohort="off"', "slices": "slice"},

@@ -113,7 +113,8 @@ def _intervals(client: Prometheus, queries: _Queries, until: float, span: float)
     found = [
         Reading(start=first + (point - 1) * step, end=first + point * step, canary=queries.counts(answer))
         for point, answer in enumerate(answers)
-        if all(answers[max(0, point - 2) : point + 3])  # beside a gap, servers guess or add the gap's gains
+        # Beside a gap, servers guess or add the gap's gains. VictoriaMetrics answers well into one.
+        if all(answers[max(0, point - 2) : point + 4])
     ]
     sizes = [max(each.canary.requests, each.canary.errors) for each in found]
     return [
