@@ -88,7 +88,6 @@ class Matcher:
         if _has_margin(self.guard, self.baseline):
             good = self.guard.count_successes(counts) / self.baseline.scale
             cohort.perhaps_late = counts.requests - good - cohort.bad
-            cohort.unsure = round(margin_of(self.balances.get(name, Balance())), 2)
         for label, part in counts.slices.items():
             bad = self._count_bad(f"{name} {label}", part, expected_rate)
             if part.requests:
@@ -119,9 +118,9 @@ def _has_margin(guard: CountsSuccesses, baseline: SuccessBaseline) -> bool:
     return baseline.trails and guard.delay > 0 and (baseline.recent.rate or 0.0) / baseline.scale > 1 / 2
 
 
-def margin_of(balance: Balance) -> float:
+def margin_of(balance: Balance, *, with_traffic: bool = True) -> float:
     """Return by how much the number of successes on their way may change: by chance, and with the traffic."""
-    return 4 * math.sqrt(balance.attempts) + balance.attempts / 10
+    return 4 * math.sqrt(balance.attempts) + (balance.attempts / 10 if with_traffic else 0.0)
 
 
 def limit_of(guard: CountsSuccesses, baseline: SuccessBaseline) -> float:

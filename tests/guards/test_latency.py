@@ -114,3 +114,11 @@ def test_new_bounds_in_mid_step_keep_the_counts():
     other = log_normal(2000, 0.2, bounds=(0.1, 0.5, 2.0))
     verdict = watch.check(other, other)
     assert (verdict.verdict, verdict.counts["requests"]) == ("healthy", 4000)
+
+
+def test_a_breach_of_max_never_gives_a_quantile_within_it():
+    watch = Watch(latency_guard(), percent=100).learn([timed({0.1: 25})] * 600)
+    watch.repeat(40, timed({0.1: 25}))
+    [breach, *_] = blamed([watch.check(timed({0.1: 5, 8: 3})) for _ in range(15)])
+    assert breach.value == 0.5
+    assert breach.reason.startswith("p95 reached more than 500ms")

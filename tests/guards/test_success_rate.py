@@ -1,6 +1,7 @@
 """The success_rate guard, on made-up shops whose successes trail their attempts."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -270,3 +271,10 @@ def test_the_bound_is_under_the_true_rate(each):
 def test_a_guard_that_could_not_work_is_refused(fields, message):
     with pytest.raises(ValidationError, match=message):
         success_guard(**fields)
+
+
+def test_with_no_history_and_no_cohorts_successes_that_may_be_late_only_hold_a_step():
+    watch = Watch(success_guard(min="99%"), percent=5, cohorts=False, begun=False)
+    watch.repeat(2, Counts(50_000, 49_950))
+    watch.exposure = replace(watch.exposure, begun=True, since=watch.now)
+    assert "breached" not in outcomes(watch.check(Counts(50_000, 49_600)) for _ in range(30))

@@ -108,7 +108,9 @@ class Baseline:
         self.learn(slices)
         spans = [_sum(span, blocks) for span in _spans(sorted(ordinary), blocks)]
         levels = [level_of(span.bad, span.requests) for span in spans]
-        self.high_rate = max(sorted(levels)[len(levels) * 95 // 100], levels[-1])
+        # On thin traffic, an outage at the very end may have passed for ordinary.
+        at_the_end = levels[-1] if levels[-1] <= limit else 0.0
+        self.high_rate = max(sorted(levels)[len(levels) * 95 // 100], at_the_end)
 
 
 def _steepest_fall(blocks: list[Block]) -> float:

@@ -157,7 +157,8 @@ def add_check(
     if evidence.step.since != exposure.since:
         last = evidence.step
         if last.throughput.percent != exposure.percent and last.judged.bad < limit * last.judged.requests:
-            evidence.harm = Harm(slight=evidence.harm.slight)  # whatever passed the limit then is over
+            # Whatever passed the limit then is over. Only a comparison with control runs on across steps.
+            evidence.harm = Harm(slight=evidence.harm.slight if exposure.cohorts else Excess())
         if last.since is not None and last.throughput.percent != exposure.percent:
             evidence.outage = None
         evidence.step = _new_step(last, exposure)

@@ -341,7 +341,10 @@ def _figures(
     tail, name, step = 1 - guard.quantile, f"p{guard.quantile * 100:g}", evidence.step.total
     value = histogram.quantile(shown.canary, layout.bounds, tail)
     control = histogram.quantile(shown.control, layout.bounds, tail) if evidence.compared else None
-    if conclusion.breach:
+    if conclusion.breach and conclusion.against == "limit" and (value or 0.0) <= guard.max:
+        # On thin traffic the latest requests reach back to before the fault, but its counts are proof.
+        value, said = guard.max, f"{name} reached more than {_say_exactly(guard.max)}"
+    elif conclusion.breach:
         said = f"{name} reached {_say_estimate(value, layout)}"
     else:
         said = f"{exposure.who} had {step.requests:,.0f} requests"

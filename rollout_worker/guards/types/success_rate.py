@@ -302,6 +302,9 @@ def _add_check(
     if control.requests:  # so that the canary follows a slump, and its end, as soon as control does
         expected = 1 - control.bad / control.requests
     canary = matcher.match("canary", reading.canary, expected)
+    # A rise in traffic shows in control too, where the last resort takes it for a shared fall.
+    balance = evidence.balances.get("canary", Balance())
+    canary.unsure = round(matching.margin_of(balance, with_traffic=reading.control is None), 2)
     if (decrease := guard.max_decrease) is not None and control.requests:
         recent = evidence.step.recent
         of_late = (recent.control_bad + control.bad) / (recent.control_requests + control.requests)
@@ -309,6 +312,8 @@ def _add_check(
         allowed_rate = of_late + decrease * (1 - of_late)
         comparison = Comparison(canary, control, 1.0, allowed_rate, credit=credit, max_decrease=decrease)
     add_check(evidence, canary, control, matching.limit_of(guard, baseline), comparison, reading, exposure)
+    if guard.delay and baseline.high_rate is None:  # a few checks cannot show how far late successes vary
+        evidence.over_history.clear()
     if reading.end > exposure.since:
         evidence.canary.add(reading.canary.requests, guard.count_successes(reading.canary))
         evidence.control.add(theirs.requests, guard.count_successes(theirs))
