@@ -27,9 +27,9 @@ _PLAINER = {
 def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m tests.simulation.decisions", description=rules.__doc__)
     parser.add_argument("--worlds", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=0, help="seeds below 700,000 were used in tuning")
+    parser.add_argument("--first-seed", type=int, default=0, help="seeds below 705,000 were used in tuning")
     parser.add_argument("--commit", help="play this commit's guards and engine instead")
-    parser.add_argument("--show", type=int, default=5, help="print this many worlds for each broken rule")
+    parser.add_argument("--show", type=int, default=20, help="print this many worlds for each broken rule")
     options = parser.parse_args(arguments)
     engine = released_engine(options.commit) if options.commit else Engine()
     broken, endings, false, bounds, beyond = (Counter() for _ in range(5))

@@ -29,7 +29,7 @@ TRUTH = [
     ("requests", float),
     ("bad", float),
     ("harm", float),
-    #: How many more than is usual in the whole service they would have met without it, on average.
+    #: The rest, less those that are usual in the better half of the users: other trouble, and luck.
     ("other_harm", float),
     ("faulty", bool),
     ("troubled", bool),
@@ -117,8 +117,8 @@ class Service:
             )
             drawn = luck.poisson(mean)
             if world.mean_burst > 1:  # the usual failures are retried
-                usual = self._rates_at(percent, False, ())[..., 1]
-                part = np.minimum(1, usual / np.maximum(rates[..., 1], 1e-300))
+                failing = self._rates_at(percent, False, ())[..., 1]
+                part = np.minimum(1, failing / np.maximum(rates[..., 1], 1e-300))
                 bursts = luck.poisson(mean[..., 1] * part / world.mean_burst)
                 retries = luck.negative_binomial(np.maximum(bursts, 1), 1 / world.mean_burst) * (bursts > 0)
                 drawn[..., 1] = luck.poisson(mean[..., 1] * (1 - part)) + bursts + retries
@@ -127,12 +127,14 @@ class Service:
             def rate(rates, first=first_bad):
                 return rates[..., first:].sum() / (rates.sum() or 1)
 
+            usual = min(rate(each) for each in self._rates_at(50, False, ()) if each.sum())
             requests, bad = (
                 drawn[:, exposed].sum(axis=(1, 2, 3)),
                 drawn[:, exposed, :, first_bad:].sum(axis=(1, 2, 3)),
             )
             flag_rate = rate(self._rates_at(percent, faulty, ())[exposed])
             without = rate(self._rates_at(percent, False, others)[exposed])
+            harm = (rate(rates[exposed]) > without + 1e-12) * (bad - requests * without)
             known = (
                 percent,
                 flag_rate,
@@ -141,8 +143,8 @@ class Service:
                 rate(rates[exposed], first_bad + 1),
                 requests,
                 bad,
-                faulty * (bad - requests * without),
-                requests * max(0.0, without - rate(self._rates_at(percent, False, ()))),
+                harm,
+                bad - harm - requests * usual,
                 faulty,
                 bool(others),
                 True,

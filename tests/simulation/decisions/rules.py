@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.decisions.service import TICKS_PER_MINUTE
 from tests.simulation.decisions.play import Play, Service
-from tests.simulation.decisions.world import times_worse
+from tests.simulation.decisions.world import FOUND_AT, times_worse
 
 #: Of the harmless flags, this share may be rolled back, apart from those in an outage that is EXCUSED.
 MOST_FALSE = 0.005
@@ -117,13 +117,15 @@ def false_rollback(play):
     if world.fault or play.run.progress.state != "rolled_back":
         return None
     after, two_checks = (each * TICKS_PER_MINUTE for each in (world.rollback_after, 2 * world.check_minutes))
+    # A guard waits ten minutes for successes that are missing in every cohort.
+    noticed_within = (20 if world.successes else 10) * TICKS_PER_MINUTE + world.trail
     recent = truth[-10 * TICKS_PER_MINUTE :]
     for trouble in world.troubles:
         began, ended = (
             trouble.minute * TICKS_PER_MINUTE,
             (trouble.minute + trouble.minutes) * TICKS_PER_MINUTE,
         )
-        if not began <= play.ended <= ended + 10 * TICKS_PER_MINUTE + _unwatched(world):
+        if not began <= play.ended <= ended + noticed_within + _unwatched(world):
             continue
         if not world.plan.cohorts or recent["percent"][-1] == 100:
             return "an outage with no control"
@@ -244,8 +246,11 @@ def _harm(play):
     is_due = (truth["flag_rate"] > limit) & (tick >= max([0, *play.steps]))
     if not world.plan.cohorts and world.follows_after == math.inf:  # nothing shows who still has the flag
         is_due &= tick < play.ended
-    least, other = harm[is_due].sum(), (truth["other_harm"] * truth["seen"]).sum()
-    if world.trail and is_due.any():
+    least = harm[is_due].sum()
+    if not world.plan.cohorts and not world.fault_step:  # what it did before the rollout passes for usual
+        least -= (harm * FOUND_AT / truth["percent"].clip(FOUND_AT))[is_due].sum()
+    other = np.cumsum((truth["other_harm"] * truth["seen"])[::-1]).max(initial=0)
+    if world.trail:
         # Successes still on their way from before the fault stand in for lost ones, as the account says.
         # And if ever more are on their way, some pass for lost.
         on_their_way = _on_their_way(play)[min(is_due.argmax(), play.ended - 1) :]
@@ -293,7 +298,9 @@ def _cost(play, times):
 def _on_their_way(play):
     """At each tick, the successes that have not been counted yet."""
     truth = play.truth[: play.ended]
-    return np.convolve(truth["requests"] - truth["bad"], [0] + [1] * play.world.trail)[: play.ended]
+    successes, trail = truth["requests"] - truth["bad"], play.world.trail
+    # Those from before the start are taken to be like the first.
+    return np.convolve(np.pad(successes, (trail, 0), "edge"), [0] + [1] * trail)[trail : trail + play.ended]
 
 
 def _running(values, holds):

@@ -32,6 +32,9 @@ SEEDS = {
     "another flag hits control harder, in the middle of a fault": 622246,
     "a client in control hides the flag's harm for an hour": 650422,
     "successes fall around a gap in the metrics": 651629,
+    "without cohorts, an earlier step's ups and downs are no harm": 700338,
+    "a mild outage at the very end of a thin history": 702448,
+    "a fault at three times the limit on busy, trailing successes": 703338,
 }
 
 
