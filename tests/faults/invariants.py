@@ -118,9 +118,12 @@ def _outside(run, flag, entries):
     actions = [each["action"] for each in entries]
     if (drops and any(history[drops[0] :])) or ("late_write_undone" in actions and 0 in history[:-1]):
         on_record = {"late_write_undone", "outside_edit"} & set(actions) or actions.count("rolling_back") > 1
-        if not on_record:
+        # Taking it back waits for no audit entry, so a worker that is killed just then leaves none.
+        was_killed = any(status == -signal.SIGKILL for status, _ in run.rig.workers.logs())
+        how = "late write undone" if on_record else "late write undone by a worker that was then killed"
+        if not (on_record or (was_killed and "SIGSTOP at about_to_write" in run.notes)):
             yield f"users flapped: {history}"
-        elif (note := f"late write undone in {flag}: {history}") not in run.notes:
+        elif (note := f"{how} in {flag}: {history}") not in run.notes:
             run.notes.append(note)
 
 
