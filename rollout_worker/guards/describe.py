@@ -81,7 +81,7 @@ def describe(
         shared=conclusion.shared,
         began=(outage or breach).began if breach else None,
         last_seen=(outage.last_over if outage else breach.began) if breach and conclusion.shared else None,
-        first_began=outage.first_began if outage and outage.earlier_seconds else None,
+        first_began=outage.first_began if outage else None,
         earlier_seconds=outage.earlier_seconds if outage else 0.0,
         slices=conclusion.slices,
         usual_share=usual if breach else 0.0,

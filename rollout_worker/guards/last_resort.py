@@ -79,6 +79,8 @@ class Record:
         seen = total(self.spell.spans if self.spell and not self.spell.carried_over else [])
         if seen.bad <= limit * seen.requests or is_shared(seen, limit):
             return math.inf
+        if self.unsure and seen.bad < far_over(limit) * seen.requests:  # it was only near enough to go on
+            return math.inf
         for_enough_bad = (1 / self.weight(seen, limit) - 1) * seen.seconds
         return max(0.0, rollback_after - self.earlier_seconds - seen.seconds, for_enough_bad)
 

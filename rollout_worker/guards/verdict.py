@@ -45,7 +45,7 @@ class Verdict:
     began: float | None = None
     #: For a shared breach: the last time at which the whole service was seen over the limit.
     last_seen: float | None = None
-    #: For one that has come and gone before: when it first began, and how long it lasted before `began`.
+    #: A shared breach may come and go: when it first began, and how long it lasted before `began`.
     first_began: float | None = None
     earlier_seconds: float = 0.0
     #: The failing slices, when the rest are within the limit. The rollout holds, and a person is told.

@@ -164,4 +164,11 @@ def test_harm_that_control_hid_is_given_as_what_there_may_be_besides():
     play(run, DOWN, DOWN, 20)
     assert play(run, DOWN, FINE, 20)
     said = say_harm(run.schedule.guards[0], run.verdicts[0])
-    assert "requests failed. Up to 7,700 more may be the flag's doing" in said
+    assert said.endswith("requests failed, besides 7,700 while users without the flag suffered too.")
+
+
+def test_a_long_backlog_counts_for_at_most_half_of_a_shared_breachs_time():
+    run = stepped()
+    play(run, FINE, FINE, 19)
+    run.check({"errors": Reading(start=20 * 60, end=200 * 60, canary=DOWN, control=DOWN)}, 200 * 60)
+    assert play(run, DOWN, DOWN, 200) == 230

@@ -92,7 +92,7 @@ def test_the_last_resorts_time_runs_while_missing_successes_may_still_be_late(la
 
 def test_the_harm_is_said_to_leave_out_what_trailing_successes_hide():
     assert success_guard(min="5%", max_delay="0s").say_harm(30) == "About 30 successes were lost."
-    assert "hide more, from up to 10m before the end" in success_guard(min="5%").say_harm(30)
+    assert success_guard(min="5%").say_harm(30).endswith("lost, or more if they trail their attempts.")
 
 
 def test_trailing_successes_pass_a_step_only_once_timing_could_not_hide_the_limit():

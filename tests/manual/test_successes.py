@@ -74,7 +74,7 @@ def test_a_flag_that_only_halves_conversion_is_rolled_back(ramp, shop):
     assert (code, status["account"]["what"]) == (3, "Rolled back from 25% to 0%"), status
     assert status["account"]["why"].startswith("The success rate fell to 1")
     assert status["account"]["why"].endswith("with it off; the limit is 10% worse than with it off.")
-    assert "successes were lost. Any that trail hide more" in status["account"]["harm"]
+    assert status["account"]["harm"].endswith("successes were lost, or more if they trail their attempts.")
 
 
 def test_its_harmless_twin_completes(ramp, shop):

@@ -188,7 +188,7 @@ def add_check(
         _test_against_control(evidence, comparison, terms)
         _test_against_limit(evidence, tested, limit, comparison, terms, exposure)
         if exposure.begun and not reading.catching_up:
-            _follow_outage(evidence, check, limit, onset if seconds > ONSET_SECONDS else reading.end)
+            _follow_outage(evidence, check, limit, onset, reading, exposure)
         if exposure.begun and not exposure.cohorts:
             _test_against_history(evidence, tested, limit, terms, exposure)
         _learn(evidence, canary, control, limit, seconds, exposure)
@@ -208,9 +208,15 @@ def add_check(
             _count_traffic(evidence, canary, control, reading, exposure)
 
 
-def _follow_outage(evidence: Evidence, check: Window, limit: float, now: float) -> None:
+def _follow_outage(
+    evidence: Evidence, check: Window, limit: float, onset: float, reading: Reading, exposure: Exposure
+) -> None:
+    seconds, earlier = reading.end - reading.start, evidence.outage
     breaches = [each for each in (evidence.over_limit.breach, evidence.new_breach_in_control) if each]
-    earlier, evidence.outage = evidence.outage, follow_outage(evidence.outage, breaches, check, limit, now)
+    seen_at = onset if seconds > ONSET_SECONDS else reading.end
+    # As in the last resort, one long backlog counts for at most half of `rollback_after`.
+    earliest = reading.end - exposure.rollback_after / 2 if seconds > exposure.rollback_after else -math.inf
+    evidence.outage = follow_outage(earlier, breaches, check, limit, seen_at, earliest)
     if earlier and not evidence.outage:  # the next one counts only its own harm
         evidence.harm.shared = Excess()
 

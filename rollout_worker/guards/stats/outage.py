@@ -21,17 +21,20 @@ class Outage:
 
 
 def follow_outage(
-    outage: Outage | None, breaches: list[Breach], check: Tally, limit: float, now: float
+    outage: Outage | None, breaches: list[Breach], check: Tally, limit: float, now: float, earliest: float
 ) -> Outage | None:
-    """Add one check, given the cohorts' breaches that stand after it. Return None once the outage is over."""
+    """Add one check, given the cohorts' breaches that stand after it. Return None once the outage is over.
+
+    A breach that is new at this check is timed from no sooner than `earliest`.
+    """
     # A breach that is still in its calm has had a stray bad request, which must not prolong the outage.
     if check.is_over(limit) and any(not breach.calm.requests for breach in breaches):
         began = min(breach.began for breach in breaches)
-        outage = outage or Outage(began, began, now)
+        outage = outage or Outage(began, max(began, earliest), now)
         if began > outage.last_over:
             outage.earlier_seconds += outage.last_over - outage.began
-            outage.began = began
-        outage.last_over = now
+            outage.began = max(began, earliest)
+        outage.last_over = max(now, outage.began)
     if not outage:
         return None
     outage.overall.add(check)

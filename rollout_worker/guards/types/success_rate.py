@@ -143,9 +143,8 @@ class SuccessRateGuard(ReadsCounters):
         return f"fell to {_say(verdict.value)}"
 
     def say_harm(self, about: int) -> str:
-        lost = f"About {about:,} successes were lost." if about > 1 else "About 1 success was lost."
-        late = f"Any that trail hide more, from up to {say_duration(self.delay)} before the end (max_delay)."
-        return f"{lost} {late}" if self.delay else lost
+        lost = f"About {about:,} successes were lost" if about > 1 else "About 1 success was lost"
+        return f"{lost}, or more if they trail their attempts." if self.delay else f"{lost}."
 
     def say_past_breaches(self, history: Sequence[Reading]) -> str | None:
         baseline = SuccessBaseline()

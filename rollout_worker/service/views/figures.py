@@ -29,8 +29,10 @@ def say_harm(guard: Guard, verdict: Verdict) -> str | None:
     hurt, perhaps = (round(float(f"{verdict.counts.get(key, 0):.2g}")) for key in ("hurt", "perhaps_hurt"))
     if hurt < 1:
         return None
-    more = f" Up to {perhaps:,} more may be the flag's doing, from a time when other users suffered too."
-    return guard.say_harm(hurt) + (more if perhaps else "")
+    said = guard.say_harm(hurt)
+    if not perhaps:
+        return said
+    return f"{said.removesuffix('.')}, besides {perhaps:,} while users without the flag suffered too."
 
 
 def _subject(schedule: Schedule, guard: Guard) -> str:

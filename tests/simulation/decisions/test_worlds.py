@@ -43,6 +43,15 @@ def test_a_world_that_once_broke_a_rule_keeps_them(name):
     assert rules.broken_rules(Play(draw(SEEDS[name]), Engine()), Engine()) == []
 
 
+def test_an_outage_that_began_late_in_a_backlog_is_not_put_on_the_flag():
+    assert rules.false_rollback(Play(draw(701638), Engine())) is None
+
+
+def test_the_last_resort_says_far_under_only_of_successes_that_are():
+    verdict = Play(draw(703790), Engine()).verdict
+    assert "far under" not in verdict.reason or verdict.value <= 0.98
+
+
 @pytest.mark.parametrize(
     ("fault", "module", "functions", "rule"),
     [
