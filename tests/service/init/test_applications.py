@@ -54,7 +54,7 @@ def completes_and_is_rolled_back_once_broken(rollout, shop):
 def test_a_healthy_application_completes_and_a_failing_one_is_rolled_back(rollout, server, name):
     with Shop(LIBRARIES[name], PORTS[f"{name}-plain"]) as shop:
         printed = init(rollout, server, f"{name}-plain")
-        selectors = re.findall("(?:requests|errors|histogram): (.*)", Path("written.yaml").read_text())
+        selectors = re.findall("(?m)^ +(?:requests|errors|histogram): (.*)", Path("written.yaml").read_text())
         assert len(selectors) == 3 and all("healthz" in each for each in selectors)
         assert f"To add them with {name}" in " ".join(printed.out.split())
         assert textwrap.indent(lines_for(name, FLAG), "    ") in printed.out

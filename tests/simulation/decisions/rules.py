@@ -220,7 +220,7 @@ def beyond_the_rules(play):
         yield what, play.run.progress.state == "completed"
     if harm := _harm(play):
         yield "harm figures were over a quarter too high, for other trouble", harm.said > 1.25 * harm.done
-        yield "harm figures said that there may be more", harm.perhaps > 0
+        yield "harm figures gave more that control had hidden", harm.perhaps > 0
 
 
 class _Harm(NamedTuple):
