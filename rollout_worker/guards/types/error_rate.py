@@ -11,8 +11,9 @@ from rollout_worker.guards.describe import Figures, describe, say_past_breaches
 from rollout_worker.guards.kinds import Counters, Limits, Measure, ReadsCounters
 from rollout_worker.guards.reading import Counts, Exposure, Reading, screen_counts, usable_history
 from rollout_worker.guards.stats.conclusion import conclude
-from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
+from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.stats.tally import Cohort
+from rollout_worker.guards.stats.update import Comparison, add_check, learn_history
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.promql import Selector
 from rollout_worker.units import say_value

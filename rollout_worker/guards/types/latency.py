@@ -18,8 +18,9 @@ from rollout_worker.guards.stats.baseline import Baseline
 from rollout_worker.guards.stats.conclusion import Conclusion, conclude
 from rollout_worker.guards.stats.constants import SHAPE_TAIL
 from rollout_worker.guards.stats.dispersion import Dispersion
-from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
+from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.stats.tally import Cohort, upper_bound
+from rollout_worker.guards.stats.update import Comparison, add_check, learn_history
 from rollout_worker.guards.verdict import Verdict
 from rollout_worker.promql import SAVED, split_selector
 from rollout_worker.units import say_value

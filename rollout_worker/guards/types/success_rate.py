@@ -21,8 +21,9 @@ from rollout_worker.guards.stats import likelihood
 from rollout_worker.guards.stats.bound import say_bound
 from rollout_worker.guards.stats.conclusion import Conclusion, conclude
 from rollout_worker.guards.stats.constants import AGREEMENT_Z
-from rollout_worker.guards.stats.evidence import Comparison, Evidence, add_check, learn_history
+from rollout_worker.guards.stats.evidence import Evidence
 from rollout_worker.guards.stats.harm import usual_rate
+from rollout_worker.guards.stats.update import Comparison, add_check, learn_history
 from rollout_worker.guards.verdict import Bound, Verdict
 from rollout_worker.promql import Selector, split_selector
 from rollout_worker.units import say_duration, say_value
